@@ -1,0 +1,1 @@
+"""The Kafka pipeline: thin drivers of the stages in `posl_models`."""

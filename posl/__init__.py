@@ -1,0 +1,1 @@
+"""The Personalized Online Super Learner."""

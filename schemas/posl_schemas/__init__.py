@@ -1,0 +1,1 @@
+"""Records and settings: what crosses the boundary of the program."""

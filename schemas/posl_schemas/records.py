@@ -1,0 +1,86 @@
+"""The JSON records on the public topics. Their docstrings become the descriptions in the JSON Schemas."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+RECORD_VERSION = 1
+
+Baseline = dict[str, float | str | bool | None]
+SubjectId = Annotated[str, Meta(min_length=1, max_length=256)]
+Status = Literal["ok", "no_target"]
+Quality = Literal["good", "carried", "suspect", "stuck"]
+Reason = Literal[
+    "empty",
+    "not_json",
+    "invalid",
+    "too_large",
+    "key_mismatch",
+    "late",
+    "conflict",
+    "wild_clock",
+    "too_many_subjects",
+]
+
+
+class Observation(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
+    """One subject's readings at one time, its baseline covariates, or its exit. A time with no zone is UTC."""
+
+    subject_id: SubjectId
+    time: datetime
+    values: Annotated[dict[str, float | None], Meta(max_length=512)] = {}
+    baseline: Annotated[Baseline, Meta(max_length=128)] = {}
+    exit: bool = False
+
+
+class CandidateForecast(Struct, gc=False):
+    """What one candidate said, null if it abstained, and its weight in the forecast."""
+
+    prediction: float | None
+    weight: float
+
+
+class HorizonForecast(Struct, gc=False):
+    """The forecast for `target_time`, `horizon` steps ahead. `selected` names the ensemble or learner behind it."""
+
+    horizon: int
+    target_time: datetime
+    forecast: float
+    lower: float
+    upper: float
+    p_below: float | None
+    selected: str
+    candidates: dict[str, CandidateForecast]
+
+
+class Forecast(Struct, gc=False):
+    """All that is said of a subject once the step that starts at `time` has been seen.
+
+    `last_value` is the newest usable reading of the target, `target_age` steps old. With the status `no_target`
+    there are no horizons, and no further record until the target is back.
+    """
+
+    subject_id: str
+    time: datetime
+    step: int
+    target: str
+    status: Status
+    last_value: float | None
+    target_age: int | None
+    quality: Quality | None
+    model_id: str | None
+    horizons: list[HorizonForecast]
+    version: int = RECORD_VERSION
+
+
+class Reject(Struct):
+    """An input that was not used, and why. `partition` and `offset` locate the message that led to the refusal."""
+
+    reason: Reason
+    detail: str
+    subject_id: str | None
+    record: str
+    partition: int
+    offset: int
+    version: int = RECORD_VERSION
