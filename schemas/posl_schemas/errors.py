@@ -1,5 +1,19 @@
 """The error that is the user's to mend."""
 
+import difflib
+from collections.abc import Iterable
+
 
 class PoslError(Exception):
     """Input, settings or surroundings are unfit. The message names the cause, so no traceback is shown."""
+
+
+def suggest(wrong: str, known: Iterable[str]) -> str:
+    """A sentence that points from a wrong name to the right one.
+
+    >>> suggest("horizon", ["target", "horizons"])
+    "Did you mean 'horizons'?"
+    """
+    names = list(known)
+    close = difflib.get_close_matches(wrong.lower(), names, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(names) or 'nothing'}."

@@ -1,0 +1,47 @@
+"""From the bytes of a message to observations, or to the reason why not."""
+
+import msgspec
+
+from posl_schemas.errors import PoslError
+from posl_schemas.records import Observation, Reason
+
+MAX_RECORD_BYTES = 1_000_000
+MAX_OBSERVATIONS = 10_000
+MAX_BASELINE_BYTES = 4096
+
+_decoder = msgspec.json.Decoder(Observation | list[Observation])
+
+
+class BadRecord(PoslError):
+    def __init__(self, reason: Reason, detail: str) -> None:
+        super().__init__(detail)
+        self.reason: Reason = reason
+        self.detail = detail
+
+
+def decode_observations(value: bytes | None) -> list[Observation]:
+    """Decode one observation, or an array of one subject's.
+
+    >>> decode_observations(b'{"subject_id": "bed-7", "time": "2021-01-01T11:05:00Z", "exit": true}')[0].exit
+    True
+    """
+    if not value or value.isspace():
+        raise BadRecord("empty", "the message has no value")
+    if len(value) > MAX_RECORD_BYTES:
+        raise BadRecord("too_large", f"the message has {len(value):,} bytes; the limit is {MAX_RECORD_BYTES:,}")
+    try:
+        decoded = _decoder.decode(value.removeprefix(b"\xef\xbb\xbf"))
+    except msgspec.ValidationError as error:
+        raise BadRecord("too_large" if "of length <=" in str(error) else "invalid", str(error)[:500]) from None
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        if b"NaN" in value or b"Infinity" in value:
+            raise BadRecord("not_json", "JSON has no NaN or Infinity: send null for a missing reading") from None
+        raise BadRecord("not_json", str(error)) from None
+    observations = decoded if isinstance(decoded, list) else [decoded]
+    if not observations:
+        raise BadRecord("empty", "the array has no observations")
+    if len(observations) > MAX_OBSERVATIONS:
+        raise BadRecord("too_large", f"the array has more than {MAX_OBSERVATIONS:,} observations")
+    if any(observation.subject_id != observations[0].subject_id for observation in observations):
+        raise BadRecord("key_mismatch", "an array must hold the observations of one subject")
+    return observations

@@ -1,0 +1,146 @@
+"""Every setting, with its default and its bounds. `docs/settings.md` explains them."""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct, field
+
+Count = Annotated[int, Meta(ge=1)]
+Steps = Annotated[int, Meta(ge=0)]
+Share = Annotated[float, Meta(gt=0, lt=1)]
+Positive = Annotated[float, Meta(gt=0)]
+Library = dict[str, dict[str, Any]]
+
+
+class Section(Struct, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
+class RiskSettings(Section, frozen=True):
+    loss: Literal["squared", "absolute", "huber", "pinball", "log"] = "squared"
+    huber_delta: Positive = 5.0
+    quantile: Share = 0.5
+    time_weights: Literal["flat", "exponential", "paper"] = "exponential"
+    decay: Share = 0.9995
+    window: Annotated[int, Meta(ge=1, le=10_000)] | None = None
+    prior_steps: Annotated[float, Meta(ge=0)] = 300.0
+    standardize: bool = True
+    update_every: Count = 1
+    subject_weight: str | None = None
+    select_among: Literal["ensembles", "all"] = "ensembles"
+
+
+class EnsembleSettings(Section, frozen=True):
+    method: Literal["discrete", "nnls", "convex", "softmax"] = "convex"
+    over: Literal["all", "historical", "individual"] = "all"
+    scope: Literal["subject", "group", "everyone"] = "subject"
+    group_by: tuple[str, ...] = ()
+    step_breaks: tuple[Count, ...] = ()
+
+    def __post_init__(self) -> None:
+        if (self.scope == "group") != bool(self.group_by):
+            raise ValueError('`scope = "group"` and `group_by` go together')
+        if self.scope == "subject" and (self.method == "softmax" or self.step_breaks):
+            raise ValueError('softmax weights and `step_breaks` are fitted across subjects: set `scope = "everyone"`')
+        if list(self.step_breaks) != sorted(set(self.step_breaks)):
+            raise ValueError("`step_breaks` must rise")
+
+
+class FoldSettings(Section, frozen=True):
+    scheme: Literal["subjects", "rolling_origin", "rolling_window"] = "subjects"
+    subject_folds: Count = 3
+    first_window: Count = 60
+    validation_size: Count = 60
+    batch: Count = 60
+    gap: Steps = 0
+    max_folds: Count = 5
+
+
+class TrainerSettings(Section, frozen=True):
+    every_seconds: Positive = 3600.0
+    min_steps: Count = 2000
+    max_subjects: Count = 3000
+    max_steps: Count = 400_000
+    signal_dropout: Annotated[float, Meta(ge=0, le=1)] = 0.3
+    seed: Steps = 0
+
+
+class KafkaSettings(Section, frozen=True):
+    topic_prefix: Annotated[str, Meta(pattern=r"^[A-Za-z0-9._-]{1,200}$")] = "posl"
+    partitions: Count = 12
+    replication_factor: Annotated[int, Meta(ge=-1)] = -1
+
+
+class Settings(Section, frozen=True):
+    """All settings. `load_settings` makes them, from a preset and the user's changes."""
+
+    target: str
+    step_seconds: Count
+    horizons: Annotated[tuple[Annotated[int, Meta(ge=1, le=1440)], ...], Meta(min_length=1, max_length=32)]
+    individual: Library
+    historical: Library
+    ensembles: Annotated[dict[str, EnsembleSettings], Meta(min_length=1)]
+    signals: Annotated[dict[str, tuple[float | None, float | None]], Meta(max_length=64)] = {}
+    envelope: tuple[str, str] | None = None
+    covariates: tuple[str, ...] | None = None
+    link_by: str | None = None
+    threshold: float | None = None
+    coverage: Share = 0.9
+    stale_steps: Steps = 10
+    jump_steps: Count = 30
+    idle_steps: Count = 1440
+    max_subjects: Count = 1_000_000
+    risk: RiskSettings = field(default_factory=RiskSettings)
+    folds: FoldSettings = field(default_factory=FoldSettings)
+    trainer: TrainerSettings = field(default_factory=TrainerSettings)
+    kafka: KafkaSettings = field(default_factory=KafkaSettings)
+
+    def __post_init__(self) -> None:
+        names = [*self.individual, *self.historical, *self.ensembles]
+        if twice := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"learners and ensembles need names of their own, but two are called {twice[0]!r}")
+        if not self.individual:
+            raise ValueError("at least one individual learner is needed, for the time before a pooled model")
+        if len(set(self.horizons)) < len(self.horizons):
+            raise ValueError("a horizon is listed twice")
+        for name, (low, high) in self.ranges.items():
+            if not low < high:
+                raise ValueError(f"the range of the signal {name!r} must go from low to high")
+        if self.envelope and not set(self.envelope) <= self.signals.keys():
+            raise ValueError("`envelope` must name two of the `signals`")
+        if self.threshold is not None and not math.isfinite(self.threshold):
+            raise ValueError("`threshold` must be a finite number")
+        if self.risk.loss == "log" and self.ranges[self.target] != (0, 1):
+            raise ValueError(f"log loss is for a binary target: set `{self.target} = [0, 1]` under [signals]")
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The plausible range of each signal, the target first. An open end is as far as squares stay finite."""
+        given = {self.target: (None, None), **self.signals}
+        return {
+            name: (max(-1e30, -math.inf if low is None else low), min(1e30, math.inf if high is None else high))
+            for name, (low, high) in given.items()
+        }
+
+    @property
+    def candidates(self) -> tuple[str, ...]:
+        return (*self.historical, *self.individual)
+
+    @property
+    def idle_seconds(self) -> int:
+        return self.idle_steps * self.step_seconds
+
+
+def load_settings(
+    config: str | os.PathLike[str] | Mapping[str, Any] | None = None, preset: str | None = None
+) -> Settings:
+    """A preset's settings, changed by those in `config`, which is a TOML file or a mapping of the same shape.
+
+    >>> load_settings({"horizons": [5, 15], "risk": {"time_weights": "paper"}}).horizons
+    (5, 15)
+    """
+    from posl_schemas._settings_file import resolve
+
+    return resolve(config, preset)
