@@ -1,0 +1,69 @@
+import os
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from posl.broker import BrokerUnavailable, LocalBroker
+
+ROOT = Path(__file__).parents[1]
+DOCKER_SOCKET = Path("/var/run/docker.sock")
+
+
+@pytest.fixture(scope="session")
+def brokers(tmp_path_factory):
+    """A Kafka address: POSL_TEST_BROKERS, else a container, else the local broker. Tests share it: use own topics."""
+    if address := os.environ.get("POSL_TEST_BROKERS"):
+        yield address
+    elif _docker_answers():
+        from testcontainers.kafka import KafkaContainer
+
+        with KafkaContainer().with_kraft() as container:
+            yield container.get_bootstrap_server()
+    else:
+        broker = LocalBroker(tmp_path_factory.mktemp("broker"))
+        try:
+            broker.start()
+        except BrokerUnavailable as error:
+            _no_kafka(error)
+        yield broker.address
+        broker.stop()
+
+
+@pytest.fixture(scope="session")
+def local_kafka():
+    """For tests that start a LocalBroker of their own: Java and the jars are at hand."""
+    from posl.broker.jars import classpath
+    from posl.broker.java import find_java
+
+    try:
+        find_java()
+        classpath()
+    except BrokerUnavailable as error:
+        _no_kafka(error)
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of real recordings, which are no part of the repository."""
+    folder = Path(os.environ.get("POSL_TEST_DATA") or ROOT.parent / "shared" / "data")
+    if not folder.is_dir():
+        pytest.skip(f"no recordings in {folder}; set POSL_TEST_DATA to their folder")
+    return folder.resolve()
+
+
+def _no_kafka(error):
+    under_ci = os.environ.get("CI", "").lower() not in ("", "0", "false")
+    (pytest.fail if under_ci else pytest.skip)(f"no Kafka broker: {error}")
+
+
+def _docker_answers():
+    if not (os.environ.get("DOCKER_HOST") or DOCKER_SOCKET.exists()):
+        return False
+    import docker
+
+    try:
+        with closing(docker.from_env(timeout=5)) as client:
+            return client.ping()
+    except (docker.errors.DockerException, OSError):
+        return False
