@@ -1,7 +1,9 @@
 import os
+import time
 from contextlib import closing
 from pathlib import Path
 
+import psutil
 import pytest
 
 from posl.broker import BrokerUnavailable, LocalBroker
@@ -16,7 +18,7 @@ def brokers(tmp_path_factory):
     if address := os.environ.get("POSL_TEST_BROKERS"):
         yield address
     elif _docker_answers():
-        from testcontainers.kafka import KafkaContainer
+        from testcontainers.community.kafka import KafkaContainer
 
         with KafkaContainer().with_kraft() as container:
             yield container.get_bootstrap_server()
@@ -50,6 +52,26 @@ def data_dir():
     if not folder.is_dir():
         pytest.skip(f"no recordings in {folder}; set POSL_TEST_DATA to their folder")
     return folder.resolve()
+
+
+@pytest.fixture
+def survivors():
+    """A function that gives processes ample time to end, and returns those that did not."""
+
+    def wait(processes):
+        deadline = time.monotonic() + 40
+        while (alive := list(filter(_is_alive, processes))) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        return alive
+
+    return wait
+
+
+def _is_alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 def _no_kafka(error):

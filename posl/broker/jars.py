@@ -64,7 +64,9 @@ def _fetch_into(cache: Path, jars: Sequence[Jar]) -> None:
     # A jar enters the cache by a rename once checked, so interrupted and simultaneous fetches do no harm.
     with tempfile.TemporaryDirectory(dir=cache, prefix="fetching-") as name:
         staging = Path(name)
-        _fetch(jars, staging)
+        # Maven honours the user's mirror, so its failure is no reason to go around it with jgo.
+        fetch = _fetch_with_maven if shutil.which("mvn") else _fetch_with_jgo
+        fetch(jars, staging)
         for jar in jars:
             if not jar.is_in(staging):
                 raise BrokerUnavailable(
@@ -72,16 +74,6 @@ def _fetch_into(cache: Path, jars: Sequence[Jar]) -> None:
                     "check your Maven mirror and your local Maven repository"
                 )
             (staging / jar.file_name).replace(cache / jar.file_name)
-
-
-def _fetch(jars: Sequence[Jar], folder: Path) -> None:
-    reasons = []
-    for fetch in (_fetch_with_maven, _fetch_with_jgo):
-        try:
-            return fetch(jars, folder)
-        except BrokerUnavailable as error:
-            reasons.append(str(error))
-    raise BrokerUnavailable(f"Kafka could not be fetched: {'; '.join(reasons)}")
 
 
 def _fetch_with_maven(jars: Sequence[Jar], folder: Path) -> None:
@@ -94,13 +86,15 @@ def _fetch_with_jgo(jars: Sequence[Jar], folder: Path) -> None:
     try:
         from jgo.maven import MavenContext
     except ImportError:
-        raise BrokerUnavailable(f"jgo is not installed ({INSTALL_HINT})") from None
+        raise BrokerUnavailable(
+            f"neither mvn nor jgo is here to fetch Kafka; install Maven, or {INSTALL_HINT}"
+        ) from None
     maven = MavenContext(repo_cache=folder / "repository", timeout=30)
     for jar in jars:
         try:
             fetched = maven.project(jar.group, jar.artifact).at_version(jar.version).artifact().resolve()
         except Exception as error:  # jgo has no error type of its own.
-            raise BrokerUnavailable(f"jgo failed on {jar.file_name} ({error})") from error
+            raise BrokerUnavailable(f"jgo could not fetch {jar.file_name} ({error})") from error
         fetched.replace(folder / jar.file_name)
 
 
@@ -121,8 +115,8 @@ def run_maven(folder: Path, project_xml: str, goal: str, *options: str) -> None:
             command, cwd=folder, capture_output=True, text=True, errors="replace", timeout=MAVEN_SECONDS
         )
     except (OSError, subprocess.TimeoutExpired) as error:
-        raise BrokerUnavailable(f"mvn failed ({error})") from error
+        raise BrokerUnavailable(f"mvn could not fetch Kafka ({error})") from error
     if done.returncode:
         output = re.sub(r"\x1b\[[\d;]*m", "", done.stdout + done.stderr).strip()  # Colours, even in batch mode.
         first_line = output.partition("\n")[0]
-        raise BrokerUnavailable(f"mvn failed ({first_line[:400]})")
+        raise BrokerUnavailable(f"mvn could not fetch Kafka ({first_line[:400]})")
