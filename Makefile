@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+EXTRAS := dev,broker
+INSTALLED := .venv/.installed
+
+.PHONY: install demo test lint constraints
+
+install: $(INSTALLED)
+
+demo: $(INSTALLED)
+	$(BIN)/posl demo
+
+test: lint
+	$(BIN)/pytest
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Pin the newest releases that fit pyproject.toml. Run it with the oldest supported Python, so that the pins suit all.
+constraints:
+	rm -rf build/pins
+	$(PYTHON) -m venv build/pins
+	build/pins/bin/pip install --quiet --disable-pip-version-check --no-compile --editable '.[$(EXTRAS)]'
+	build/pins/bin/pip list --disable-pip-version-check --format freeze --exclude posl --exclude pip \
+		--exclude setuptools > build/pins/constraints.txt
+	mv build/pins/constraints.txt constraints.txt
+	rm -rf build/pins
+
+$(INSTALLED): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("posl needs Python 3.11 or newer: make PYTHON=...")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt --editable '.[$(EXTRAS)]'
+	touch $@
