@@ -1,0 +1,181 @@
+"""Runs a role as a Faust agent: takes partitions over, feeds the role, and commits."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+import faust
+from faust.types import TP
+
+from posl_agents import metrics
+from posl_agents.changelog import Changes
+from posl_agents.clients import Clients
+from posl_agents.faust_internals import App, CheckpointConsumer, Fetch
+from posl_agents.outbox import Outbox
+from posl_agents.partition import Partition, Role
+from posl_schemas.errors import PoslError
+
+COMMIT_SECONDS = 1.0
+
+_log = logging.getLogger(__name__)
+
+
+class Agent:
+    def __init__(self, role: Role, group: str, clients: Clients, folder: Path) -> None:
+        self._role = role
+        self._clients = clients
+        self._folder = folder
+        self._outbox = Outbox(clients.producer())
+        self._partitions: dict[TP, Partition] = {}
+        self._processing = asyncio.Lock()  # While it is free, states, checkpoints and the outbox agree.
+        self._committing = asyncio.Lock()
+        self._draining = False
+        self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        folder.mkdir(parents=True, exist_ok=True)
+        self._app = App(
+            group,
+            datadir=folder / "faust",
+            web_enabled=False,
+            processing_guarantee="at_least_once",
+            topic_allow_declare=False,
+            topic_disable_leader=True,
+            stream_buffer_maxsize=4,  # Fetches, not records.
+            stream_recovery_delay=0,
+            stream_wait_empty=False,
+            **clients.faust_options(),
+        )
+        source = self._app.topic(role.source.name, key_serializer="raw", value_serializer="raw", acks=False)
+        self._app.agent(source, name=role.name, concurrency=1)(self._consume)
+        self._app.on_partitions_assigned.connect(self._on_assigned)  # type: ignore[arg-type]
+        self._app.on_partitions_revoked.connect(self._on_revoked)  # type: ignore[arg-type]
+        self._consumer = cast(CheckpointConsumer, self._app.consumer)
+        self._consumer.next_offsets = lambda: {tp: p.checkpoint.next_offset for tp, p in self._partitions.items()}
+
+    async def run(self, stop: asyncio.Event) -> None:
+        """Work until `stop` is set, then commit and leave the group. After an error the process must exit."""
+        serving = asyncio.create_task(self._serve())
+        working = asyncio.create_task(self._commit_until(stop))
+        done, _ = await asyncio.wait([self._failure, serving, working], return_when=asyncio.FIRST_COMPLETED)
+        for future in done:
+            future.result()
+        if working not in done:
+            raise PoslError(f"the {self._role.name}'s Faust app failed: {self._app.crash_reason!r}")
+        serving.cancel()
+        await self._app.stop()
+
+    async def _serve(self) -> None:
+        await self._app.start()
+        await self._app.wait_until_stopped()
+
+    async def _consume(self, stream: faust.StreamT) -> None:
+        async for event in stream.events():
+            async with self._processing:
+                with self._fatal_errors():
+                    await self._process(cast(Fetch, event.message))
+
+    async def _process(self, fetch: Fetch) -> None:
+        partition = self._partitions.get(fetch.tp)
+        if partition is None or self._draining or self._failure.done():
+            return
+        checkpoint = partition.checkpoint
+        if fetch.start > checkpoint.next_offset:  # An earlier fetch was dropped on its way here.
+            self._consumer.rewind()
+            return
+        if records := [record for record in fetch.records if record.offset >= checkpoint.next_offset]:
+            await self._outbox.send_all(self._role.process(partition, records))
+            checkpoint.next_offset = records[-1].offset + 1
+            metrics.MESSAGES.labels(self._role.name).inc(len(records))
+
+    async def _commit_until(self, stop: asyncio.Event) -> None:
+        while not stop.is_set():
+            await asyncio.sleep(COMMIT_SECONDS)
+            async with self._committing:
+                with self._fatal_errors():
+                    await self._commit()
+            self._measure_lag()
+        self._draining = True
+        await self._release()
+
+    async def _commit(self) -> None:
+        """Make all that has been processed durable, while processing goes on. `docs/pipeline.md` has the reasons."""
+        async with self._processing:
+            if self._failure.done():  # The states may be half updated.
+                return
+            due = {tp: partition for tp, partition in self._partitions.items() if partition.has_news}
+            snapshots = [(partition, partition.snapshot()) for partition in due.values()]
+            receipts = self._outbox.cut()
+        if not due:
+            return
+        with metrics.COMMIT_SECONDS.labels(self._role.name).time():
+            # 1. Every output of these inputs has reached Kafka.
+            await asyncio.to_thread(receipts.check)
+            await asyncio.gather(*(asyncio.to_thread(self._save, *snapshot) for snapshot in snapshots))
+            # 4. The group's offsets follow.
+            await self._consumer.acknowledge({tp: partition.committed_offset for tp, partition in due.items()})
+
+    @staticmethod
+    def _save(partition: Partition, changes: Changes) -> None:
+        # 2. States and checkpoint enter the changelog in one transaction. This is the commit.
+        offset = partition.changelog.append(changes)
+        # 3. The local copy follows.
+        partition.store.write(changes, offset)
+
+    async def _on_assigned(self, app: faust.App, assigned: set[TP], **_: Any) -> None:
+        await self._release()
+        async with self._committing:
+            if self._draining or self._failure.done():
+                return
+            started = time.monotonic()
+            with self._fatal_errors():
+                restored = await asyncio.gather(*(asyncio.to_thread(self._restore, tp) for tp in assigned))
+                self._partitions = dict(zip(assigned, restored, strict=True))
+                self._consumer.rewind()
+                metrics.PARTITIONS.labels(self._role.name).set(len(assigned))
+                numbers = sorted(tp.partition for tp in assigned)
+                _log.info(
+                    "The %s took up partitions %s in %.1f s", self._role.name, numbers, time.monotonic() - started
+                )
+
+    def _restore(self, tp: TP) -> Partition:
+        return Partition.restore(self._role, tp.partition, self._clients, self._folder)
+
+    async def _on_revoked(self, app: faust.App, revoked: set[TP], **_: Any) -> None:
+        await self._release()
+
+    async def _release(self) -> None:
+        """Commit every partition and let go of it. A rebalance always revokes them all."""
+        async with self._committing:
+            with self._fatal_errors():
+                await self._commit()
+                async with self._processing:
+                    released, self._partitions = self._partitions, {}
+                self._consumer.rewind()
+                for partition in released.values():
+                    await asyncio.to_thread(partition.store.close)
+                metrics.PARTITIONS.labels(self._role.name).set(0)
+
+    def _measure_lag(self) -> None:
+        lags = (
+            (self._consumer.end_offset(tp) or 0) - partition.checkpoint.next_offset
+            for tp, partition in self._partitions.items()
+        )
+        metrics.LAG.labels(self._role.name).set(sum(max(0, lag) for lag in lags))
+
+    @contextmanager
+    def _fatal_errors(self) -> Iterator[None]:
+        """Hand an error to `run`. Faust would restart the agent, and go on with states that are half updated."""
+        try:
+            yield
+        except asyncio.CancelledError:
+            self._fail(PoslError(f"the {self._role.name} was interrupted in the midst of its work"))
+            raise
+        except Exception as error:
+            self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
+        if not self._failure.done():
+            self._failure.set_exception(error)

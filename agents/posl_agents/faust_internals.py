@@ -1,0 +1,136 @@
+"""Every use of Faust's private parts. `tests/agents/test_faust_internals.py` shows why each is needed.
+
+Faust keeps the group membership, the rebalances and the agent's stream. Where to read is decided here:
+
+- It clears its queues at each rebalance, even after it has begun to fetch again (faust-streaming issue 596). So
+  each clearing is followed by a seek to the first input that has not been processed.
+- Its ledger of acknowledgements stalls when reading starts past the group's offset, as it does after a crash.
+  So the ledger is off, and the checkpoint's offset is committed as it is.
+- It charges by the message. So all that one fetch brought from a partition travels as one message.
+"""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable, Mapping
+from typing import Any
+
+import faust
+from aiokafka import ConsumerRecord, TopicPartition
+from aiokafka.errors import IllegalStateError, KafkaError
+from faust.app import base
+from faust.transport.drivers.aiokafka import Consumer
+from faust.types import TP, ConsumerMessage
+
+_LINGER_SECONDS = 0.01
+_FULL_FETCH_RECORDS = 500
+_LONG_POLL_MS = 100
+
+_log = logging.getLogger(__name__)
+
+
+class Fetch(ConsumerMessage):
+    """All the records of a partition from the offset `start` up to the last of them."""
+
+    def __init__(self, tp: TP, start: int, records: list[ConsumerRecord], generation: int) -> None:
+        super().__init__(tp.topic, tp.partition, start, 0.0, 0, None, None, b"", None, tp=tp, generation_id=generation)
+        self.start = start
+        self.records = records
+
+
+class CheckpointConsumer(Consumer):
+    """Reads the partitions that `next_offsets` names, from the offsets that it gives."""
+
+    next_offsets: Callable[[], Mapping[TP, int]]
+    _cursors: dict[TP, int] | None = None
+
+    def rewind(self) -> None:
+        """Void what is being fetched, and go on from `next_offsets`."""
+        self._cursors = None
+
+    def resume_flow(self) -> None:
+        self.rewind()  # Faust has just cleared the queues.
+        super().resume_flow()
+
+    async def getmany(self, timeout: float) -> AsyncIterator[tuple[TP, Fetch]]:
+        if not self.flow_active:
+            await self.wait(self.can_resume_flow.wait())
+        # Seeking and fetching in one task is what keeps them from racing.
+        cursors = await self._seek_to_next_offsets() if self._cursors is None else self._cursors
+        fetched: Any = await self._getmany(set(cursors), timeout=0.2) if cursors else {}
+        for (topic, partition), records in fetched.items():
+            if cursors is not self._cursors or not self.flow_active:
+                return
+            tp = TP(topic, partition)
+            start, cursors[tp] = cursors[tp], records[-1].offset + 1
+            self._read_offset.pop(tp, None)  # Else Faust drops what is read again, and records each jump as a gap.
+            yield tp, Fetch(tp, start, records, self.app.consumer_generation_id)
+        if sum(map(len, fetched.values())) < _FULL_FETCH_RECORDS:
+            await asyncio.sleep(_LINGER_SECONDS if cursors else 0.1)
+
+    async def perform_seek(self) -> None:
+        """The group's offsets are never read."""
+
+    async def verify_all_partitions_active(self) -> None:
+        """Faust's watchdog judges progress by the ledger."""
+
+    async def acknowledge(self, offsets: Mapping[TP, int]) -> None:
+        """Publish the group's offsets. Only lag monitors read them, so a failure, as in a rebalance, is harmless."""
+        plain = {TopicPartition(*tp): offset for tp, offset in offsets.items()}
+
+        async def commit() -> None:
+            try:
+                await asyncio.wait_for(self._aiokafka.commit(plain), timeout=5)
+            except (KafkaError, TimeoutError) as error:
+                _log.debug("The group's offsets were not committed: %r", error)
+
+        await self._call(commit)
+
+    def end_offset(self, tp: TP) -> int | None:
+        try:
+            return self._aiokafka.highwater(TopicPartition(*tp))
+        except (AssertionError, IllegalStateError):  # The partition is on its way to another worker.
+            return None
+
+    async def _seek_to_next_offsets(self) -> dict[TP, int]:
+        cursors = self._cursors = dict(self.next_offsets())
+
+        async def seek() -> bool:
+            # Under Faust's 1.5 s, a poll of the quiet partitions holds up the busy ones on the same broker.
+            self._aiokafka._fetcher._fetch_max_wait_ms = _LONG_POLL_MS
+            try:
+                for tp, offset in cursors.items():
+                    self._aiokafka.seek(TopicPartition(*tp), offset)
+            except IllegalStateError:  # A rebalance came between.
+                return False
+            return True
+
+        if await self._call(seek):
+            return cursors
+        self.rewind()
+        return {}
+
+    @property
+    def _aiokafka(self) -> Any:
+        thread: Any = self._thread
+        return thread._ensure_consumer()
+
+    async def _call(self, function: Callable[[], Any]) -> Any:
+        return await self._thread.call_thread(function)
+
+
+class App(faust.App):
+    """A Faust app that only consumes."""
+
+    class BootStrategy(base.BootStrategy):
+        enable_kafka_producer = False
+        enable_web = False
+
+    def _new_consumer(self) -> CheckpointConsumer:
+        return CheckpointConsumer(
+            self.transport,
+            callback=self.topics.on_message,
+            on_partitions_revoked=self._on_partitions_revoked,
+            on_partitions_assigned=self._on_partitions_assigned,
+            beacon=self.beacon,
+            loop=self.loop,
+        )

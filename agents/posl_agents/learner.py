@@ -1,0 +1,134 @@
+"""The learner role: observations in, the candidates' predictions out."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+
+import msgspec
+import numpy as np
+from aiokafka import ConsumerRecord
+from posl_models.candidates import Candidates
+from posl_models.learner_stage import LearnerStage
+from posl_models.pooled import PooledModel
+
+from posl_agents import metrics
+from posl_agents.outbox import Outgoing
+from posl_agents.partition import Partition
+from posl_agents.topics import Topics, partition_of
+from posl_schemas.decoding import BadRecord, decode_observations
+from posl_schemas.records import Observation, Reason, Reject
+from posl_schemas.settings import Settings
+
+ORIGIN_HEADER = "posl-origin"
+CLOCK_HEADER = "posl-clock"
+MAX_CANDIDATES_BYTES = 500_000
+
+_INDEX_BITS = 16
+_MAX_INPUTS = 5000
+_MAX_QUOTED_BYTES = 16_384
+CLOCK_TICK_SECONDS = 60
+
+
+class Learner:
+    name = "learner"
+
+    def __init__(self, settings: Settings, topics: Topics, current_model: Callable[[], PooledModel | None]) -> None:
+        self.source = topics.observations
+        self.changelog = topics.learner_changelog
+        self.idle_seconds = settings.idle_seconds + CLOCK_TICK_SECONDS
+        self.stage = LearnerStage(settings)
+        self._topics = topics
+        self._current_model = current_model
+
+    def process(self, partition: Partition, records: Sequence[ConsumerRecord]) -> list[Outgoing]:
+        outputs: list[Outgoing] = []
+        # A record meets the same clock however the records were batched, so a replay finds the same subjects idle.
+        for tick, run in groupby(records, key=lambda record: record.timestamp // (1000 * CLOCK_TICK_SECONDS)):
+            partition.states.clock = max(partition.states.clock, tick * CLOCK_TICK_SECONDS)
+            inputs: list[tuple[int, Observation]] = []
+            for record in run:
+                observations = self._admit(partition, record, outputs)
+                inputs += enumerate(observations, record.offset << _INDEX_BITS)
+                if len(inputs) >= _MAX_INPUTS:
+                    outputs += self._learn(partition, inputs)
+                    inputs = []
+            if inputs:
+                outputs += self._learn(partition, inputs)
+        return outputs
+
+    def _admit(self, partition: Partition, record: ConsumerRecord, outputs: list[Outgoing]) -> list[Observation]:
+        """The record's observations, unless it is bad, belongs elsewhere, or was passed on to here before."""
+        try:
+            observations = decode_keyed(record.key, record.value)
+        except BadRecord as bad:
+            subject_id = _quote(record.key[:1024]) if record.key else None
+            where = (partition.number, record.offset)
+            outputs.append(self._reject(bad.reason, bad.detail, subject_id, record.value or b"", *where))
+            return []
+        key = observations[0].subject_id.encode()
+        home = partition_of(key, self.source.partitions)
+        if home != partition.number:
+            headers = [(ORIGIN_HEADER, b"%d:%d" % (partition.number, record.offset))]
+            outputs.append(Outgoing(self.source.name, key, record.value, home, headers))
+            metrics.FORWARDED.inc()
+            return []
+        if record.headers and (origin := self._origin(record)):
+            sender, offset = origin
+            if offset <= partition.checkpoint.watermarks.get(sender, -1):
+                return []
+            partition.checkpoint.watermarks[sender] = offset
+        return observations
+
+    def _origin(self, record: ConsumerRecord) -> tuple[int, int] | None:
+        try:
+            sender, offset = map(int, (dict(record.headers).get(ORIGIN_HEADER) or b"").split(b":"))
+        except ValueError:
+            return None
+        return (sender, offset) if 0 <= sender < self.source.partitions and 0 <= offset < 1 << 63 else None
+
+    def _learn(self, partition: Partition, inputs: list[tuple[int, Observation]]) -> Iterator[Outgoing]:
+        candidates, refusals = self.stage.process(partition.states, inputs, self._current_model())
+        headers = [(CLOCK_HEADER, b"%d" % partition.states.clock)]
+        for value in encode_in_parts(candidates):
+            yield Outgoing(self._topics.candidates.name, None, value, partition.number, headers)
+        for refusal in refusals:
+            subject_id, record = refusal.observation.subject_id, msgspec.json.encode(refusal.observation)
+            where = (partition.number, refusal.position >> _INDEX_BITS)
+            yield self._reject(refusal.reason, refusal.detail, subject_id, record, *where)
+        metrics.OBSERVATIONS.inc(len(inputs))
+        for learner, count in self.stage.failures.items():
+            metrics.LEARNER_FAILURES.labels(learner).inc(count)
+        self.stage.failures.clear()
+
+    def _reject(
+        self, reason: Reason, detail: str, subject_id: str | None, record: bytes, partition: int, offset: int
+    ) -> Outgoing:
+        metrics.REJECTS.labels(reason).inc()
+        reject = Reject(reason, detail, subject_id, _quote(record), partition, offset)
+        key = subject_id.encode() if subject_id else None
+        return Outgoing(self._topics.rejects.name, key, msgspec.json.encode(reject))
+
+
+def decode_keyed(key: bytes | None, value: bytes | None) -> list[Observation]:
+    observations = decode_observations(value)
+    if key and key != observations[0].subject_id.encode():
+        raise BadRecord("key_mismatch", "the message's key must be its subject_id, or absent")
+    return observations
+
+
+def encode_in_parts(candidates: Candidates, limit: int = MAX_CANDIDATES_BYTES) -> Iterator[bytes]:
+    """Records of at most `limit` bytes. The rows of one position stay together, as one watermark covers them."""
+    if not len(candidates):
+        return
+    encoded = candidates.encode()
+    if len(encoded) > limit:
+        starts = np.flatnonzero(np.diff(candidates.positions)) + 1
+        if len(starts):
+            middle = int(starts[len(starts) // 2])
+            yield from encode_in_parts(candidates.take(slice(None, middle)), limit)
+            yield from encode_in_parts(candidates.take(slice(middle, None)), limit)
+            return
+    yield encoded
+
+
+def _quote(text: bytes) -> str:
+    return text[:_MAX_QUOTED_BYTES].decode(errors="backslashreplace")

@@ -1,0 +1,38 @@
+import uuid
+
+import pytest
+
+from posl.ward import simulate_ward
+from posl_agents.clients import Clients
+from posl_agents.topics import ensure_topics
+from posl_schemas.settings import KafkaSettings, load_settings
+
+
+@pytest.fixture
+def clients(brokers):
+    return Clients(brokers)
+
+
+@pytest.fixture
+def topics(clients):
+    return ensure_topics(clients, KafkaSettings(f"test-{uuid.uuid4().hex[:12]}", partitions=2))
+
+
+@pytest.fixture(scope="session")
+def ward():
+    return list(simulate_ward(6, 150, seed=1))
+
+
+@pytest.fixture(scope="session")
+def history():
+    return list(simulate_ward(8, 300, seed=2))
+
+
+@pytest.fixture(scope="session")
+def model(history):
+    from posl_models.sample import Sample
+    from posl_models.training import fit_pooled
+
+    sample = Sample(load_settings())
+    sample.add(history)
+    return fit_pooled(sample)
