@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 
 import msgspec
-import numpy as np
 from aiokafka import ConsumerRecord
 from posl_models.candidates import Candidates
 from posl_models.learner_stage import LearnerStage
@@ -116,18 +115,15 @@ def decode_keyed(key: bytes | None, value: bytes | None) -> list[Observation]:
 
 
 def encode_in_parts(candidates: Candidates, limit: int = MAX_CANDIDATES_BYTES) -> Iterator[bytes]:
-    """Records of at most `limit` bytes. The rows of one position stay together, as one watermark covers them."""
-    if not len(candidates):
-        return
-    encoded = candidates.encode()
-    if len(encoded) > limit:
-        starts = np.flatnonzero(np.diff(candidates.positions)) + 1
-        if len(starts):
-            middle = int(starts[len(starts) // 2])
-            yield from encode_in_parts(candidates.take(slice(None, middle)), limit)
-            yield from encode_in_parts(candidates.take(slice(middle, None)), limit)
-            return
-    yield encoded
+    """Records of at most `limit` bytes, or of one row."""
+    rows = len(candidates)
+    encoded = candidates.encode() if rows else b""
+    if len(encoded) > limit and rows > 1:
+        size = max(1, rows * limit // len(encoded))
+        for start in range(0, rows, size):
+            yield from encode_in_parts(candidates.take(slice(start, start + size)), limit)
+    elif rows:
+        yield encoded
 
 
 def _quote(text: bytes) -> str:
