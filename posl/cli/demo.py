@@ -1,0 +1,21 @@
+"""Forecast a simulated ICU ward through Apache Kafka, in about a minute.
+
+Starts a broker and a worker, shows the forecasts as they come, and ends with their error against the last value.
+Where Kafka can't be had, it says why and runs the same stages in process. It leaves nothing running.
+"""
+
+import argparse
+import signal
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    pass
+
+
+def run(args: argparse.Namespace) -> None:
+    from rich.console import Console
+
+    from posl.demo.replay import Plan, run_demo
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    run_demo(Plan(), Console(markup=False, highlight=False))

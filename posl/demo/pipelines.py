@@ -1,0 +1,88 @@
+"""Two ways from observations to forecasts, over the same stages: through Kafka, or in this process."""
+
+import sys
+from pathlib import Path
+from typing import Protocol
+
+import msgspec
+
+from posl import Forecaster, train
+from posl.tether import TetheredProcess
+from posl_agents.clients import Clients
+from posl_agents.outbox import Outbox, Outgoing
+from posl_agents.streams import read_forecasts
+from posl_agents.topics import ensure_topics
+from posl_schemas.errors import PoslError
+from posl_schemas.records import Forecast, Observation
+from posl_schemas.settings import load_settings
+
+
+class Pipeline(Protocol):
+    def send(self, observations: list[Observation]) -> None: ...
+
+    def receive(self) -> list[Forecast]:
+        """The forecasts that have come since the last call."""
+
+    def failure(self, problem: str) -> PoslError:
+        """An error for `problem`, with whatever may explain it."""
+
+    def close(self) -> None: ...
+
+
+class KafkaPipeline:
+    """A `posl worker` with every role, and a client at each end."""
+
+    def __init__(self, config: Path, brokers: str) -> None:
+        self._clients = Clients(brokers)
+        self._topics = ensure_topics(self._clients, load_settings(config).kafka)
+        self._outbox = Outbox(self._clients.producer(patience_seconds=30))
+        self._forecasts = read_forecasts(self._clients, self._topics, from_start=True)
+        self._log = config.with_name("worker.log")
+        options = [f"--brokers={brokers}", f"--config={config}", f"--data={config.with_name('worker')}"]
+        self._worker = TetheredProcess([sys.executable, "-P", "-m", "posl", "worker", *options], self._log, grace=5)
+
+    def send(self, observations: list[Observation]) -> None:
+        for observation in observations:
+            key, value = observation.subject_id.encode(), msgspec.json.encode(observation)
+            self._outbox.send(Outgoing(self._topics.observations.name, key, value))
+        self._outbox.cut().check()
+
+    def receive(self) -> list[Forecast]:
+        if self._worker.exit_code is not None:
+            raise self.failure(f"the worker ended with code {self._worker.exit_code}")
+        return next(self._forecasts)
+
+    def failure(self, problem: str) -> PoslError:
+        last_lines = self._log.read_text(encoding="utf-8", errors="replace").splitlines()[-20:]
+        return PoslError("\n".join([f"{problem}. The end of the worker's log:", *last_lines]))
+
+    def close(self) -> None:
+        self._worker.stop()
+        del self._forecasts, self._outbox  # Closes the clients, which would complain once the broker has gone.
+
+
+class InProcessPipeline:
+    """Trains once, as soon as the trainer would have enough steps. The ward waits meanwhile."""
+
+    def __init__(self, config: Path) -> None:
+        self._settings = load_settings(config)
+        self._forecaster = Forecaster(settings=self._settings)
+        self._seen: list[Observation] = []
+        self._forecasts: list[Forecast] = []
+
+    def send(self, observations: list[Observation]) -> None:
+        self._forecasts += self._forecaster.observe_many(observations)
+        if self._forecaster.model is None:
+            self._seen += observations
+            if sum(not observation.exit for observation in self._seen) >= self._settings.trainer.min_steps:
+                self._forecaster.model = train(self._seen, settings=self._settings)
+
+    def receive(self) -> list[Forecast]:
+        forecasts, self._forecasts = self._forecasts, []
+        return forecasts
+
+    def failure(self, problem: str) -> PoslError:
+        return PoslError(problem)
+
+    def close(self) -> None:
+        pass
