@@ -1,1 +1,36 @@
-"""The Personalized Online Super Learner."""
+"""The Personalized Online Super Learner: forecasts for many streams, each from a blend of its own."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from posl.api import forecast, train
+    from posl.forecaster import Forecaster
+    from posl_models.pooled import PooledModel
+    from posl_schemas.errors import PoslError
+    from posl_schemas.records import Forecast, Observation
+    from posl_schemas.settings import load_settings
+
+__all__ = ["Forecast", "Forecaster", "Observation", "PooledModel", "PoslError", "forecast", "load_settings", "train"]
+
+# Loaded on first use, so that the command line starts without NumPy.
+_HOMES = {
+    "Forecast": "posl_schemas.records",
+    "Forecaster": "posl.forecaster",
+    "Observation": "posl_schemas.records",
+    "PooledModel": "posl_models.pooled",
+    "PoslError": "posl_schemas.errors",
+    "forecast": "posl.api",
+    "load_settings": "posl_schemas.settings",
+    "train": "posl.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'posl' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -16,7 +16,7 @@ from posl_schemas.settings import Settings
 
 _PRESETS = files("posl_schemas") / "presets"
 _LIBRARIES = ("individual", "historical", "ensembles")
-_ABOUT_THE_TARGET = ("signals", "envelope", "threshold")
+_ABOUT_THE_TARGET = ("signals", "envelope", "threshold", "min_scale")
 _SECTIONS: dict[str, type[msgspec.Struct]] = {
     "": Settings,
     "risk": sections.RiskSettings,

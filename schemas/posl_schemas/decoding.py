@@ -1,5 +1,9 @@
 """From the bytes of a message to observations, or to the reason why not."""
 
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
 import msgspec
 
 from posl_schemas.errors import PoslError
@@ -7,9 +11,9 @@ from posl_schemas.records import Observation, Reason
 
 MAX_RECORD_BYTES = 1_000_000
 MAX_OBSERVATIONS = 10_000
-MAX_BASELINE_BYTES = 4096
 
 _decoder = msgspec.json.Decoder(Observation | list[Observation])
+_single_decoder = msgspec.json.Decoder(Observation)
 
 
 class BadRecord(PoslError):
@@ -45,3 +49,24 @@ def decode_observations(value: bytes | None) -> list[Observation]:
     if any(observation.subject_id != observations[0].subject_id for observation in observations):
         raise BadRecord("key_mismatch", "an array must hold the observations of one subject")
     return observations
+
+
+def to_observation(observation: Observation | Mapping[str, Any]) -> Observation:
+    """Hold an observation made in Python to the rules of one from the topic. NaN is a missing reading."""
+    try:
+        return _single_decoder.decode(_encoder.encode(observation))
+    except (msgspec.ValidationError, TypeError, UnicodeEncodeError) as error:
+        raise BadRecord("invalid", f"this is not an observation: {error}") from None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, datetime):  # Such as the Timestamp of pandas.
+        return datetime.fromisoformat(value.isoformat())
+    if isinstance(value, Mapping):
+        return dict(value)
+    if hasattr(value, "item"):  # A NumPy scalar.
+        return value.item()
+    raise TypeError(f"a {type(value).__name__} has no place in it")
+
+
+_encoder = msgspec.json.Encoder(enc_hook=_plain)

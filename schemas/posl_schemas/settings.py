@@ -87,6 +87,7 @@ class Settings(Section, frozen=True):
     covariates: tuple[str, ...] | None = None
     link_by: str | None = None
     threshold: float | None = None
+    min_scale: Positive = 1e-12
     coverage: Share = 0.9
     stale_steps: Steps = 10
     jump_steps: Count = 30
@@ -127,6 +128,11 @@ class Settings(Section, frozen=True):
     @property
     def candidates(self) -> tuple[str, ...]:
         return (*self.historical, *self.individual)
+
+    @property
+    def pooled_ensembles(self) -> tuple[str, ...]:
+        """The ensembles whose weights the trainer fits across subjects."""
+        return tuple(name for name, ensemble in self.ensembles.items() if ensemble.scope != "subject")
 
     @property
     def idle_seconds(self) -> int:

@@ -1,0 +1,83 @@
+"""From the candidates' predictions for one horizon to one forecast: the ensembles, then the selector over them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from posl_models.candidates import Candidates
+from posl_models.compiled import Floats, Ints
+from posl_models.layout import Layout, Rows
+from posl_models.losses import Loss
+from posl_models.metalearners import DISCRETE, METHODS
+from posl_models.pooled_weights import members_of
+from posl_models.risk import OnlineRisk
+from posl_schemas.settings import Settings
+
+
+class Blend(NamedTuple):
+    forecast: Floats
+    weights: Floats
+    selected: Ints  # An index into the ensembles followed by the candidates.
+
+
+def importance(settings: Settings, subject_weight: Floats, scale: Floats) -> Floats:
+    """c(i, t) but for the time weights. Standardising keeps a restless hour, or subject, from ruling the risk."""
+    return subject_weight / scale ** Loss.of(settings.risk).degree if settings.risk.standardize else subject_weight
+
+
+class Blender:
+    def __init__(self, settings: Settings, layout: Layout, horizon: int) -> None:
+        self._settings, self._h = settings, settings.horizons.index(horizon)
+        names, risk = list(settings.ensembles), settings.risk
+        self._pooled = [names.index(name) for name in settings.pooled_ensembles]
+        self._own = [e for e in range(len(names)) if e not in self._pooled]
+        own = [
+            (name, METHODS.index(ensemble.method), members_of(settings, ensemble))
+            for name, ensemble in settings.ensembles.items()
+            if ensemble.scope == "subject"
+        ]
+        self._risk = OnlineRisk(risk, layout, "risk", horizon, settings.candidates, own) if own else None
+        options = [*names, *settings.candidates] if risk.select_among == "all" else names
+        self._learners_compete = risk.select_among == "all"
+        selector = [("selector", DISCRETE, np.ones(len(options), bool))]
+        self._selector = OnlineRisk(risk, layout, "selector", horizon, options, selector) if len(options) > 1 else None
+        self._no_prior = np.zeros((len(options) + 3, len(options) + 2))
+
+    def run(self, rows: Rows, batch: Candidates) -> Blend:
+        changes = batch.changes[:, self._h]
+        count, size = changes.shape
+        spoke = ~np.isnan(changes)
+        predictions = np.where(spoke, changes + batch.level[:, None], 0)
+        scoring = (batch.level, batch.outcomes, importance(self._settings, batch.weight, batch.scale))
+
+        weights = np.empty((count, len(self._settings.ensembles), size))
+        if self._risk:
+            prior = self._settings.risk.prior_steps * batch.prior[self._h]
+            weights[:, self._own] = self._risk.run(rows, changes, *scoring, prior)
+        if self._pooled:
+            weights[:, self._pooled] = _renormalised(batch.pooled_weights[:, self._h], spoke)
+        if self._learners_compete:
+            weights = np.concatenate([weights, np.eye(size) * spoke[:, None]], axis=1)
+
+        selected = np.zeros(count, np.int64)
+        if self._selector:
+            # The ensembles are scored like any candidate: on what they said before the outcome came.
+            options = (weights * predictions[:, None]).sum(axis=2) - batch.level[:, None]
+            options[~weights.any(axis=2)] = np.nan
+            selected = self._selector.run(rows, options, *scoring, self._no_prior)[:, 0].argmax(axis=1)
+        final = weights[np.arange(count), selected]
+
+        # Where every ensemble abstains, the learners that spoke share the weight. Failing them, the last value stands.
+        silent = ~final.any(axis=1)
+        if silent.any():
+            final[silent] = spoke[silent] / np.maximum(spoke[silent].sum(axis=1, keepdims=True), 1)
+            selected[silent] = -1
+        forecast = np.where(final.any(axis=1), (final * predictions).sum(axis=1), batch.level)
+        return Blend(np.clip(forecast, *self._settings.ranges[self._settings.target]), final, selected)
+
+
+def _renormalised(weights: Floats, spoke: np.ndarray) -> Floats:
+    """Pass the abstainers' weight on to the others, in proportion."""
+    kept = weights * spoke[:, None]
+    total = kept.sum(axis=2, keepdims=True)
+    return np.divide(kept * weights.sum(axis=2, keepdims=True), total, out=np.zeros_like(kept), where=total > 0)

@@ -1,0 +1,128 @@
+"""What the learner stage hands the ensembler stage: the record of the internal topic."""
+
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from posl_models import arrays
+from posl_models.arrays import require
+from posl_schemas.errors import PoslError
+from posl_schemas.records import Quality
+
+FORMAT_VERSION = 1
+QUALITIES: tuple[Quality, ...] = ("good", "carried", "suspect", "stuck")
+# A row's flags: it begins a stay; its target is too old to forecast from; it is no step, but the subject's exit.
+FIRST, STALE, EXIT = 1, 2, 4
+GUIDES = ("lower", "upper", "p_below")
+
+_INTEGERS = ("positions", "steps", "times", "flags", "quality")
+_FLOATS = ("outcomes", "level", "scale", "age", "weight")
+_BY_ROW = (*_INTEGERS, *_FLOATS, "changes", "guides", "pooled_weights")
+
+
+class Candidates(Struct, kw_only=True):
+    """The candidates' predictions for a batch of steps, of any subjects, in the order in which the steps closed.
+
+    It brings along all that the ensembler needs of the pooled model. So forecasts are a function of these records
+    alone, and a replay gives the same ones, whichever model has been published since.
+    """
+
+    version: int = FORMAT_VERSION
+    model_id: str | None
+    names: tuple[str, ...]
+    horizons: tuple[int, ...]
+    pooled_ensembles: tuple[str, ...]
+    prior: np.ndarray  # One step's worth of pooled risk, by horizon. Zero with no model.
+
+    subjects: list[str]
+    positions: np.ndarray  # They rise, so that a row that comes twice can be told.
+    steps: np.ndarray
+    times: np.ndarray
+    flags: np.ndarray
+    quality: np.ndarray
+    outcomes: np.ndarray  # The target at this step, if it was read.
+    level: np.ndarray  # The last value.
+    scale: np.ndarray
+    age: np.ndarray
+    weight: np.ndarray  # The subject's weight in the risk.
+    changes: np.ndarray  # From the last value, by row, horizon and candidate. NaN is an abstention.
+    guides: np.ndarray  # The pooled model's view of the uncertainty, by row, horizon and `GUIDES`.
+    pooled_weights: np.ndarray  # By row, horizon, pooled ensemble and candidate.
+
+    def __len__(self) -> int:
+        return len(self.subjects)
+
+    def take(self, chosen: slice | np.ndarray) -> "Candidates":
+        subjects = [self.subjects[i] for i in np.arange(len(self))[chosen].tolist()]
+        return msgspec.structs.replace(
+            self, subjects=subjects, **{name: getattr(self, name)[chosen] for name in _BY_ROW}
+        )
+
+    def conform(self, names: tuple[str, ...], horizons: tuple[int, ...], pooled: tuple[str, ...]) -> "Candidates":
+        """As a learner with these settings would have sent it. What the sender lacked abstains."""
+        if (self.names, self.horizons, self.pooled_ensembles) == (names, horizons, pooled):
+            return self
+        by_name, by_horizon = (self.names, names), (self.horizons, horizons)
+        return msgspec.structs.replace(
+            self,
+            names=names,
+            horizons=horizons,
+            pooled_ensembles=pooled,
+            prior=conform_prior(self.prior, by_horizon, by_name),
+            changes=relabel(self.changes, np.nan, None, by_horizon, by_name),
+            guides=relabel(self.guides, np.nan, None, by_horizon),
+            pooled_weights=relabel(self.pooled_weights, 0, None, by_horizon, (self.pooled_ensembles, pooled), by_name),
+        )
+
+    def encode(self) -> bytes:
+        return arrays.encode(self)
+
+    @classmethod
+    def decode(cls, data: bytes) -> "Candidates":
+        if (version := arrays.decode(data, _Header, "a record of candidates").version) != FORMAT_VERSION:
+            raise PoslError(f"a record of candidates has format {version}, from a newer posl: upgrade this worker")
+        batch = arrays.decode(data, cls, "a record of candidates")
+        try:
+            batch._validate()
+        except ValueError as error:
+            raise PoslError(f"a record of candidates is damaged: {error}") from None
+        return batch
+
+    def _validate(self) -> None:
+        rows, horizons, size = len(self), len(self.horizons), len(self.names)
+        for name in (*_INTEGERS, *_FLOATS):
+            require(getattr(self, name), np.int64 if name in _INTEGERS else float, rows)
+        require(self.prior, float, horizons, size + 3, size + 2)
+        require(self.changes, float, rows, horizons, size)
+        require(self.guides, float, rows, horizons, len(GUIDES))
+        require(self.pooled_weights, float, rows, horizons, len(self.pooled_ensembles), size)
+        if (self.steps < 0).any() or ((self.quality < 0) | (self.quality >= len(QUALITIES))).any():
+            raise ValueError("a step or a quality is out of range")
+
+
+class _Header(Struct):
+    version: int
+
+
+Labels = tuple[Sequence[object], Sequence[object]]
+
+
+def relabel(array: np.ndarray, missing: float, *axes: Labels | None) -> np.ndarray:
+    """Reorder each axis from its old labels to its new ones.
+
+    >>> relabel(np.array([1.0, 2.0]), np.nan, ("ab", "bc"))
+    array([ 2., nan])
+    """
+    for axis, labels in enumerate(axes):
+        if labels is not None and list(labels[0]) != list(labels[1]):
+            old, new = labels
+            padded = np.insert(array, len(old), missing, axis=axis)
+            array = padded.take([old.index(label) if label in old else len(old) for label in new], axis=axis)
+    return array
+
+
+def conform_prior(prior: np.ndarray, horizons: Labels, names: Labels) -> np.ndarray:
+    old, new = names
+    return relabel(prior, 0, horizons, ([*old, 0, 1, 2], [*new, 0, 1, 2]), ([*old, 0, 1], [*new, 0, 1]))

@@ -1,0 +1,22 @@
+"""The one way in which kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on first use and cache on disk.
+
+    Kernels work a row at a time, without BLAS or fast-math, so that no result depends on how rows were batched.
+    """
+    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)

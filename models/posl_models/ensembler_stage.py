@@ -1,0 +1,66 @@
+"""The second stage: from the candidates' predictions and the outcomes to forecasts."""
+
+import msgspec
+import numpy as np
+
+from posl_models.blending import Blender
+from posl_models.candidates import EXIT, FIRST, STALE, Candidates
+from posl_models.compiled import Floats
+from posl_models.forecasts import Forecasts
+from posl_models.layout import Layout
+from posl_models.states import States, gathered, pack_state, unpack_state
+from posl_models.uncertainty import Calibrator
+from posl_schemas.settings import Settings
+
+_decoder = msgspec.msgpack.Decoder(tuple[bytes, bytes])
+
+
+class EnsemblerStage:
+    """`(state, candidates) -> (state, forecasts)`, with no I/O, no clock and no effect of batching."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._layout = Layout()
+        self._silent = self._layout.block("silent", 1).start
+        self._blenders = [Blender(settings, self._layout, horizon) for horizon in settings.horizons]
+        self._calibrators = [Calibrator(settings, self._layout, horizon) for horizon in settings.horizons]
+
+    def process(self, states: States[Floats], candidates: Candidates) -> Forecasts:
+        settings = self._settings
+        batch = candidates.conform(settings.candidates, settings.horizons, settings.pooled_ensembles)
+        vectors, published = self._follow_stays(states, batch)
+        if not published.all():
+            batch = batch.take(published)
+        answered = batch.flags & STALE == 0
+        asked = batch if answered.all() else batch.take(answered)
+        with gathered(self._layout, vectors, asked.steps) as rows:
+            blends = [blender.run(rows, asked) for blender in self._blenders]
+            ranges = [
+                calibrator.run(rows, asked, blend.forecast)
+                for calibrator, blend in zip(self._calibrators, blends, strict=True)
+            ]
+        forecast, weights, selected = (np.stack(part, axis=1) for part in zip(*blends, strict=True))
+        return Forecasts(settings, batch, asked, forecast, np.stack(ranges, axis=1), weights, selected)
+
+    def encode_state(self, state: Floats) -> bytes:
+        return pack_state((self._layout.description, state.tobytes()))
+
+    def decode_state(self, data: bytes) -> Floats:
+        return self._layout.restore(*unpack_state(data, _decoder))
+
+    def _follow_stays(self, states: States[Floats], batch: Candidates) -> tuple[list[Floats], np.ndarray]:
+        """The state of each row that gets a forecast, and which rows get a record: an outage gets only one."""
+        vectors, published = [], []
+        for subject, flags in zip(batch.subjects, batch.flags.tolist(), strict=True):
+            if flags & EXIT:
+                states.pop(subject, None)
+                published.append(False)
+                continue
+            state = None if flags & FIRST else states.get(subject)
+            states[subject] = state = self._layout.new() if state is None else state
+            stale = bool(flags & STALE)
+            published.append(not (stale and state[self._silent]))
+            state[self._silent] = stale
+            if not stale:
+                vectors.append(state)
+        return vectors, np.array(published, bool)

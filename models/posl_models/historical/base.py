@@ -1,0 +1,21 @@
+"""What a historical learner is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from posl_models.compiled import Floats
+from posl_models.historical.network import Network
+from posl_models.historical.trees import Trees
+
+Predictor = Network | Trees
+
+
+class HistoricalLearner(ABC):
+    """Fits the change of the target on the features that `inputs` names, as `Learner` does, but over subjects."""
+
+    inputs: Sequence[str] = ("*",)
+    scaled: bool = True
+
+    @abstractmethod
+    def fit(self, x: Floats, change: Floats, weight: Floats, seed: int) -> Predictor:
+        """`x` has NaN where a feature is unknown. The result is data only: trees, or a network of one layer or more."""

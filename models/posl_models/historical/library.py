@@ -1,0 +1,77 @@
+"""Scores a pooled model for today's settings, which may have other learners, horizons or signals than it had."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from posl_models.candidates import GUIDES, conform_prior, relabel
+from posl_models.compiled import Floats, Ints
+from posl_models.covariates import encode_covariates
+from posl_models.design import Design
+from posl_models.pooled import Fitted, PooledModel
+from posl_models.summary import feature_names
+from posl_schemas.records import Baseline
+from posl_schemas.settings import Settings
+
+
+class PooledPredictions(NamedTuple):
+    changes: Floats
+    guides: Floats
+    weights: Floats
+
+
+class HistoricalLibrary:
+    """With no model, or for what the model lacks, the historical learners abstain."""
+
+    def __init__(self, settings: Settings, model: PooledModel | None) -> None:
+        self.model, self._settings = model, settings
+        size = len(settings.candidates)
+        self.prior = np.zeros((len(settings.horizons), size + 3, size + 2))
+        if model is None:
+            return
+        model.check(settings)
+        trained, contents = model.settings, model._contents
+        self._features = (feature_names(settings), feature_names(trained))
+        self._names = (trained.candidates, settings.candidates)
+        self._covariates = contents.covariates
+        columns = [*self._features[1], *(covariate.name for covariate in self._covariates)]
+        fits = dict(zip(trained.horizons, contents.fits, strict=True))
+        self._fits = [(h, fits[horizon]) for h, horizon in enumerate(settings.horizons) if horizon in fits]
+
+        def scorers(fitted: dict[str, Fitted], names: Sequence[str]) -> list[tuple[int, Design, Fitted]]:
+            found = [(k, fitted[name]) for k, name in enumerate(names) if name in fitted]
+            return [(k, Design(columns, each.inputs, each.scaled), each) for k, each in found]
+
+        # A guide answers for the threshold or the coverage that it was fitted for, and no other.
+        guides = [
+            name if getattr(trained, setting) == getattr(settings, setting) else ""
+            for name, setting in zip(GUIDES, ("coverage", "coverage", "threshold"), strict=True)
+        ]
+        self._learners = {h: scorers(fit.learners, list(settings.historical)) for h, fit in self._fits}
+        self._guides = {h: scorers(fit.guides, guides) for h, fit in self._fits}
+        if (trained.risk.loss, trained.risk.standardize) == (settings.risk.loss, settings.risk.standardize):
+            priors = np.array([fit.prior for fit in contents.fits])
+            self.prior = conform_prior(priors, (trained.horizons, settings.horizons), self._names)
+
+    def run(self, z: Floats, baselines: Sequence[Baseline], steps: Ints) -> PooledPredictions:
+        settings = self._settings
+        shape = (len(z), len(settings.horizons))
+        result = PooledPredictions(
+            changes=np.full((*shape, len(settings.historical)), np.nan),
+            guides=np.full((*shape, len(GUIDES)), np.nan),
+            weights=np.zeros((*shape, len(settings.pooled_ensembles), len(settings.candidates))),
+        )
+        if self.model is None or not len(z):
+            return result
+        covariates = encode_covariates(self._covariates, baselines)
+        x = np.hstack([relabel(z, np.nan, None, self._features), covariates])
+        for h, fit in self._fits:
+            for scorers, out in (self._learners[h], result.changes), (self._guides[h], result.guides):
+                for k, design, fitted in scorers:
+                    out[:, h, k] = fitted.predictor.predict(design.select(x)) * design.unit(x)
+            for e, name in enumerate(settings.pooled_ensembles):
+                if name in fit.ensembles:
+                    weights = fit.ensembles[name].predict(baselines, covariates, steps)
+                    result.weights[:, h, e] = relabel(weights, 0, None, self._names)
+        return result

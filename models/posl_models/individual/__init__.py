@@ -1,0 +1,1 @@
+"""Individual learners: each is fitted on one subject alone."""

@@ -1,0 +1,72 @@
+"""Runs the individual learners that the settings list, each for every horizon."""
+
+import zlib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from posl_models import registry
+from posl_models.compiled import Floats
+from posl_models.delay import Delay
+from posl_models.design import Design
+from posl_models.individual.base import Examples, Learner
+from posl_models.layout import Layout, Rows
+from posl_models.summary import LEVEL
+from posl_schemas.errors import PoslError
+from posl_schemas.settings import Settings
+
+KINDS = {
+    "last_value": "posl_models.individual.last_value:LastValue",
+    "smoothing": "posl_models.individual.smoothing:Smoothing",
+    "ridge": "posl_models.individual.ridge:Ridge",
+}
+
+
+class IndividualLibrary:
+    def __init__(self, settings: Settings, features: Sequence[str], layout: Layout) -> None:
+        self.failures: Counter[str] = Counter()
+        self._names = list(settings.individual)
+        self._members = [
+            [_Member(name, table, horizon, features, layout) for name, table in settings.individual.items()]
+            for horizon in settings.horizons
+        ]
+
+    def run(self, rows: Rows, z: Floats, outcomes: Floats) -> Floats:
+        """Predicted changes by row, horizon and learner. `outcomes` are the target's readings at these steps."""
+        changes = np.empty((len(z), len(self._members), len(self._names)))
+        for h, members in enumerate(self._members):
+            for k, member in enumerate(members):
+                changes[:, h, k], failures = member.run(rows, z, outcomes)
+                if failures:
+                    self.failures[self._names[k]] += failures
+        return changes
+
+
+class _Member:
+    def __init__(
+        self, name: str, table: Mapping[str, Any], horizon: int, features: Sequence[str], layout: Layout
+    ) -> None:
+        self._learner = registry.build(name, table, KINDS, "posl.learners")
+        if not isinstance(self._learner, Learner):
+            raise PoslError(f"the learner {name!r} must be a subclass of posl.Learner")
+        self._learner.horizon = horizon
+        self._design = Design(features, self._learner.inputs, self._learner.scaled)
+        # With other options or inputs, the same numbers would mean something else: such a learner starts anew.
+        meaning = zlib.crc32(msgspec.json.encode([table, self._design.names], order="sorted", enc_hook=repr))
+        key = f"{name} {meaning:08x} @{horizon}"
+        self._block = layout.block(key, self._learner.state_size(len(self._design.names)))
+        self._delay = Delay(layout, key, horizon, ["level", "unit", *map(str, range(len(self._design.names)))])
+
+    def run(self, rows: Rows, z: Floats, outcomes: Floats) -> tuple[Floats, int]:
+        now, unit = self._design.select(z), self._design.unit(z)
+        # A step whose own reading was missing is forecast, but makes no example.
+        level = np.where(np.isnan(outcomes), np.nan, z[:, LEVEL])
+        earlier = self._delay.exchange(rows, np.column_stack([level, unit, now]))
+        change = (outcomes - earlier[:, 0]) / earlier[:, 1]
+        predictions = np.empty(len(z))
+        examples = Examples(rows.states, rows.slots, *self._block, earlier[:, 2:].copy(), change, now)
+        failures = self._learner._run(examples, predictions)
+        return predictions * unit, failures

@@ -1,0 +1,179 @@
+"""The first stage: from observations to each candidate's prediction."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from posl_models.candidates import EXIT, FIRST, STALE, Candidates
+from posl_models.clock import Clock, Step, Timekeeper
+from posl_models.compiled import Floats
+from posl_models.covariates import as_number
+from posl_models.historical.library import HistoricalLibrary
+from posl_models.individual.library import IndividualLibrary
+from posl_models.layout import Layout
+from posl_models.pooled import PooledModel
+from posl_models.quality import QualityCheck
+from posl_models.states import States, gathered, pack_state, unpack_state
+from posl_models.summary import AGE, LEVEL, SCALE, Summariser
+from posl_schemas.errors import PoslError
+from posl_schemas.records import Baseline, Observation, Reason
+from posl_schemas.settings import Settings
+
+_ROWS_PER_INPUT = 8  # More than an observation can close: a step, a held sample's, its own, and an exit.
+_NOTHING = np.empty(0)
+
+
+@dataclass(slots=True)
+class SubjectState:
+    clock: Clock
+    numbers: Floats  # Empty after the exit, when only the clock is kept, to refuse old records.
+
+
+class Refusal(NamedTuple):
+    position: int
+    reason: Reason
+    detail: str
+    observation: Observation
+
+
+class _Row(NamedTuple):
+    subject: str
+    position: int
+    numbers: Floats
+    step: Step
+
+
+class _Stored(msgspec.Struct, array_like=True):
+    signals: list[str]
+    clock: Clock
+    layout: bytes
+    numbers: bytes
+
+
+_decoder = msgspec.msgpack.Decoder(_Stored)
+
+
+class LearnerStage:
+    """`(state, observations, pooled model) -> (state, candidates)`, with no I/O, no clock and no effect of batching."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._signals = list(settings.ranges)
+        self._layout = Layout()
+        self._timekeeper = Timekeeper(settings)
+        self._summariser = Summariser(settings, self._layout)
+        self._individual = IndividualLibrary(settings, self._summariser.names, self._layout)
+        self._historical = HistoricalLibrary(settings, None)
+        self._quality = QualityCheck(settings)
+        self._no_readings = np.full(len(self._signals), np.nan).tobytes()
+
+    @property
+    def failures(self) -> Counter[str]:
+        """Failed fits by learner, since the caller last cleared this."""
+        return self._individual.failures
+
+    def process(
+        self, states: States[SubjectState], inputs: Sequence[tuple[int, Observation]], model: PooledModel | None
+    ) -> tuple[Candidates, list[Refusal]]:
+        """Each input comes with its position in the stream. Positions must rise."""
+        if model is not self._historical.model:
+            self._historical = HistoricalLibrary(self._settings, model)
+        rows: list[_Row] = []
+        refusals: list[Refusal] = []
+        for position, observation in inputs:
+            self._take(states, position, observation, rows)
+            if self._timekeeper.refused:
+                refusals += [Refusal(position, *refused) for refused in self._timekeeper.refused]
+                self._timekeeper.refused.clear()
+        return self._predict(rows), refusals
+
+    def encode_state(self, state: SubjectState) -> bytes:
+        layout = self._layout.description if len(state.numbers) else b""
+        return pack_state(_Stored(self._signals, state.clock, layout, state.numbers.tobytes()))
+
+    def decode_state(self, data: bytes) -> SubjectState:
+        stored = unpack_state(data, _decoder)
+        if not stored.clock.is_sound(len(stored.signals)):
+            raise PoslError("a stored state is damaged: its clock makes no sense")
+        if stored.signals != self._signals:
+            self._timekeeper.repack(stored.clock, stored.signals)
+        numbers = self._layout.restore(stored.layout, stored.numbers) if stored.layout else _NOTHING
+        return SubjectState(stored.clock, numbers)
+
+    def _take(self, states: States[SubjectState], position: int, observation: Observation, rows: list[_Row]) -> None:
+        subject = observation.subject_id
+        state = states.get(subject)
+        clock = self._timekeeper.take(state.clock if state else None, observation)
+        if clock is None:
+            return
+        state = state or SubjectState(clock, _NOTHING)
+        state.clock = clock
+        position *= _ROWS_PER_INPUT
+        for step in self._timekeeper.steps:
+            if step.first or state.numbers is _NOTHING:
+                state.numbers = self._layout.new()
+            rows.append(_Row(subject, position, state.numbers, step))
+            position += 1
+        self._timekeeper.steps.clear()
+        if clock.exited and state.numbers is not _NOTHING:
+            state.numbers = _NOTHING
+            rows.append(_Row(subject, position, _NOTHING, Step(0, 0, self._no_readings, {}, False, False)))
+        states[subject] = state
+
+    def _predict(self, rows: list[_Row]) -> Candidates:
+        settings = self._settings
+        subjects, positions, vectors, closed = zip(*rows, strict=True) if rows else [()] * 4
+        steps, times, packed, baselines, first, revision = zip(*closed, strict=True) if rows else [()] * 6
+        steps, readings = np.array(steps, np.int64), np.frombuffer(b"".join(packed)).reshape(-1, len(self._signals))
+        exits, revision = np.array([vector is _NOTHING for vector in vectors], bool), np.array(revision, bool)
+
+        z = np.full((len(rows), len(self._summariser.names)), np.nan)
+        individual = np.full((len(rows), len(settings.horizons), len(settings.individual)), np.nan)
+        with gathered(self._layout, [vector for vector in vectors if vector is not _NOTHING], steps[~exits]) as batch:
+            z[~exits] = self._summariser.run(batch, readings[~exits])
+            fresh = (z[:, AGE] <= settings.stale_steps) & ~revision
+            individual[fresh] = self._individual.run(batch.where(fresh[~exits]), z[fresh], readings[fresh, 0])
+
+        pooled = self._historical.run(z, baselines, steps)
+        model = self._historical.model
+        candidates = Candidates(
+            model_id=model.id if model else None,
+            names=settings.candidates,
+            horizons=settings.horizons,
+            pooled_ensembles=settings.pooled_ensembles,
+            prior=self._historical.prior,
+            subjects=list(subjects),
+            positions=np.array(positions, np.int64),
+            steps=steps,
+            times=np.array(times, np.int64),
+            flags=np.where(exits, EXIT, FIRST * np.array(first, np.int64) + STALE * ~fresh),
+            quality=self._quality.run(z, readings),
+            outcomes=readings[:, 0],
+            level=z[:, LEVEL],
+            scale=z[:, SCALE],
+            age=z[:, AGE],
+            weight=subject_weights(settings, baselines),
+            changes=plausible(settings, np.concatenate([pooled.changes, individual], axis=2), z[:, LEVEL]),
+            guides=pooled.guides,
+            pooled_weights=pooled.weights,
+        )
+        return candidates.take(~revision) if revision.any() else candidates
+
+
+def plausible(settings: Settings, changes: Floats, level: Floats) -> Floats:
+    """Hold predictions within the target's range. One that is not finite is an abstention."""
+    low, high = settings.ranges[settings.target]
+    level = level.reshape(-1, *[1] * (changes.ndim - 1))
+    return np.where(np.isfinite(changes), np.clip(changes, low - level, high - level), np.nan)
+
+
+def subject_weights(settings: Settings, baselines: Sequence[Baseline]) -> Floats:
+    """The subject's part of c(i, t): the baseline field that the settings name, and 1 without it."""
+    if settings.risk.subject_weight is None:
+        return np.ones(len(baselines))
+    weights = np.array([as_number(baseline.get(settings.risk.subject_weight)) for baseline in baselines])
+    return np.where(weights >= 0, weights, 1.0)

@@ -1,0 +1,42 @@
+"""From a learner's table in the settings to the learner."""
+
+import inspect
+from collections.abc import Mapping
+from pkgutil import resolve_name
+from typing import Any
+
+from posl_schemas.errors import PoslError, suggest
+
+
+def build(name: str, table: Mapping[str, Any], built_in: Mapping[str, str], group: str) -> Any:
+    """`kind` is one of ours, an entry point in `group`, or an import path. The other keys are its arguments.
+
+    Only the user's own settings come here, never those in a pooled model, since an import runs code.
+    """
+    options = dict(table)
+    factory = _find(name, options.pop("kind", None), built_in, group)
+    parameters = inspect.signature(factory).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        for option in options.keys() - parameters.keys():
+            raise PoslError(f"the learner {name!r} has no option {option!r}. {suggest(option, parameters)}")
+    try:
+        return factory(**options)
+    except (TypeError, ValueError) as error:
+        raise PoslError(f"the options of the learner {name!r} are unfit: {error}") from error
+
+
+def _find(name: str, kind: object, built_in: Mapping[str, str], group: str) -> Any:
+    if not isinstance(kind, str):
+        raise PoslError(f"the learner {name!r} needs a `kind`. {suggest('', built_in)}")
+    path = built_in.get(kind, kind)
+    if ":" not in path:
+        from importlib.metadata import entry_points
+
+        installed = {point.name: point.value for point in entry_points(group=group)}
+        if kind not in installed:
+            raise PoslError(f"the learner {name!r} is of no known kind. {suggest(kind, [*built_in, *installed])}")
+        path = installed[kind]
+    try:
+        return resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise PoslError(f"the learner {name!r} cannot be loaded from {path!r}: {error}") from error

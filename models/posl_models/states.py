@@ -1,0 +1,54 @@
+"""How the stages hold, batch and store their subjects' states."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol, TypeVar
+
+import msgspec
+import numpy as np
+
+from posl_models.compiled import Floats
+from posl_models.layout import Layout, Rows
+from posl_schemas.errors import PoslError
+
+FORMAT_VERSION = 1
+
+T = TypeVar("T")
+
+
+class States(Protocol[T]):
+    """A dictionary will do. A stage assigns each state that it changes, so a store knows what to write."""
+
+    def get(self, key: str, /) -> T | None: ...
+    def __setitem__(self, key: str, state: T, /) -> None: ...
+    def pop(self, key: str, default: None, /) -> T | None: ...
+
+
+@contextmanager
+def gathered(layout: Layout, vectors: list[Floats], steps: np.ndarray) -> Iterator[Rows]:
+    """Put the states of a batch's rows in one matrix for the kernels, and write the changes back afterwards."""
+    slot_of: dict[int, int] = {}
+    slots = [slot_of.setdefault(id(vector), len(slot_of)) for vector in vectors]
+    distinct = list({id(vector): vector for vector in vectors}.values())
+    if len(distinct) == 1:
+        yield Rows(distinct[0][None], np.array(slots, np.int64), steps)
+        return
+    matrix = np.array(distinct).reshape(-1, layout.size)
+    yield Rows(matrix, np.array(slots, np.int64), steps)
+    for vector, updated in zip(distinct, matrix, strict=True):
+        vector[:] = updated
+
+
+def pack_state(fields: Any) -> bytes:
+    return bytes([FORMAT_VERSION]) + msgspec.msgpack.encode(fields)
+
+
+def unpack_state(data: bytes, decoder: msgspec.msgpack.Decoder[T]) -> T:
+    if data and data[0] > FORMAT_VERSION:
+        raise PoslError(
+            f"a stored state has format {data[0]}, but this posl reads up to {FORMAT_VERSION}: upgrade posl"
+        )
+    try:
+        return decoder.decode(memoryview(data)[1:])
+    except (msgspec.DecodeError, ValueError, RecursionError, OverflowError) as error:
+        raise PoslError(f"a stored state is damaged: {error}") from None

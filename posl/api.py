@@ -1,0 +1,54 @@
+"""Training and backtesting on tables."""
+
+import warnings
+from collections.abc import Iterable
+
+import pandas as pd
+
+from posl.forecaster import Forecaster
+from posl.recordings import from_frame
+from posl.tables import to_frame
+from posl_models.pooled import PooledModel
+from posl_models.sample import Sample
+from posl_models.training import fit_pooled
+from posl_schemas.records import Observation
+from posl_schemas.settings import Settings, load_settings
+
+Recording = pd.DataFrame | Iterable[Observation]
+
+
+def train(data: Recording, *, subjects: pd.DataFrame | None = None, settings: Settings | None = None) -> PooledModel:
+    """Fit a pooled model.
+
+    `data` has the columns `subject_id`, `time` and one for each signal, or is observations in time order.
+    `subjects` has `subject_id` and a column for each baseline covariate.
+    """
+    settings = settings or load_settings()
+    sample = Sample(settings)
+    sample.add(_observations(data, subjects, settings))
+    return fit_pooled(sample)
+
+
+def forecast(
+    data: Recording,
+    model: PooledModel | None = None,
+    *,
+    subjects: pd.DataFrame | None = None,
+    settings: Settings | None = None,
+    candidates: bool = False,
+) -> pd.DataFrame:
+    """Replay a recording, and return what the pipeline would have said: a row for each step and horizon.
+
+    `data` and `subjects` are as for `train`. Without `settings`, the model's are used. With `candidates`, each
+    one's prediction and weight are columns too.
+    """
+    forecaster = Forecaster(model, settings)
+    batches = forecaster._batches(_observations(data, subjects, forecaster.settings))
+    frame = to_frame([batch.columns(candidates) for batch in batches])
+    if forecaster.rejects:
+        warnings.warn(f"some observations were not used: {dict(forecaster.rejects)}", stacklevel=2)
+    return frame
+
+
+def _observations(data: Recording, subjects: pd.DataFrame | None, settings: Settings) -> Iterable[Observation]:
+    return from_frame(data, subjects, settings) if isinstance(data, pd.DataFrame) else data

@@ -1,0 +1,39 @@
+"""The command line. Each command is a module with a docstring, `add_arguments` and `run`.
+
+Commands import what is heavy inside `run`, so that `--help` is quick.
+"""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+from posl_schemas.errors import PoslError
+
+COMMANDS = ("demo", "train", "forecast", "broker", "worker", "produce", "consume")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    try:
+        return args.run(args) or 0
+    except BrokenPipeError:
+        sys.stderr.close()  # The reader has left, as `head` does; Python would complain at exit.
+        return 141
+    except (PoslError, OSError) as error:
+        print(f"posl {args.command}: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="posl", description="Personalized online forecasts for many streams.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name in COMMANDS:
+        module = importlib.import_module(f"posl.cli.{name}")
+        description = module.__doc__ or ""
+        command = commands.add_parser(name, help=description.partition("\n")[0], description=description)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser

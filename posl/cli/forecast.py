@@ -1,0 +1,33 @@
+"""Backtest on recordings, with no broker.
+
+Writes the forecasts that the pipeline would have published.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+from posl.cli import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_recordings(parser)
+    parser.add_argument("--out", type=Path, required=True, metavar="FORECASTS", help="the file to write them to")
+    options.add_model(parser)
+    options.add_settings(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from posl.forecaster import Forecaster
+    from posl.tables import to_frame, write_forecasts
+
+    settings, model = options.settings_and_model(args)
+    forecaster = Forecaster(model, settings)
+    with write_forecasts(args.out) as out:
+        for batch in forecaster._batches(options.read_recordings(args, settings)):
+            out.write(to_frame([batch.columns()]))
+    print(f"Wrote {out.rows:,} forecasts to {args.out}.", file=sys.stderr)
+    if not out.rows:
+        print(f"No step closed with a plausible {settings.target!r}.", file=sys.stderr)
+    for reason, count in forecaster.rejects.items():
+        print(f"Not used: {count:,} observation(s), as {reason}.", file=sys.stderr)

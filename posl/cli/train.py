@@ -1,0 +1,29 @@
+"""Fit a pooled model on recordings."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from posl.cli import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_recordings(parser)
+    parser.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the file to write the model to")
+    options.add_settings(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from posl_models.sample import Sample
+    from posl_models.training import fit_pooled
+    from posl_schemas.files import atomic_path
+
+    settings, _ = options.settings_and_model(args)
+    with atomic_path(args.out) as draft:  # First, so that a place that cannot be written to wastes no training.
+        sample = Sample(settings)
+        sample.add(options.read_recordings(args, settings))
+        with options.progress_bar() as bar:
+            task = bar.add_task("Fitting", total=None)
+            model = fit_pooled(sample, lambda done, total: bar.update(task, completed=done, total=total))
+        draft.write_bytes(model.encode())
+    print(f"Wrote model {model.id} to {args.out}: {len(sample.stays):,} stays, {sample.size:,} steps.", file=sys.stderr)

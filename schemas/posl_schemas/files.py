@@ -1,0 +1,27 @@
+"""Writing a file whole or not at all."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from posl_schemas.errors import PoslError
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """A draft to write to, which takes the place of `path` only if the block succeeds."""
+    if path.is_dir():
+        raise PoslError(f"{path} is a folder: name a file to write")
+    if path.exists() and not path.is_file():  # A pipe or a device is written to, never replaced.
+        yield path
+        return
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{os.getpid()}.{path.name}")
+    try:
+        draft.touch()
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
