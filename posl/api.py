@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -14,7 +15,7 @@ from posl_models.training import fit_pooled
 from posl_schemas.records import Observation
 from posl_schemas.settings import Settings, load_settings
 
-Recording = pd.DataFrame | Iterable[Observation]
+Recording: TypeAlias = pd.DataFrame | Iterable[Observation]
 
 
 def train(data: Recording, *, subjects: pd.DataFrame | None = None, settings: Settings | None = None) -> PooledModel:

@@ -16,7 +16,7 @@ _CHUNK = 10_000
 
 def read_csv(path: Path) -> pd.DataFrame:
     try:
-        return pd.read_csv(path, converters={"subject_id": str}, index_col=False, float_precision="round_trip")
+        return pd.read_csv(path, converters={"subject_id": str}, index_col=False)
     except (ValueError, EOFError, zlib.error) as error:
         raise PoslError(f"{path} cannot be read as CSV: {error}") from None
 

@@ -32,7 +32,7 @@ COLUMNS = {
 def to_frame(batches: Sequence[dict[str, Any]]) -> pd.DataFrame:
     """Join batches of columns, whose times are UTC."""
     columns = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]} if batches else {}
-    frame = pd.DataFrame(columns or {name: [] for name in COLUMNS}).astype(COLUMNS)
+    frame = pd.DataFrame(columns or {name: np.empty(0) for name in COLUMNS}).astype(COLUMNS)
     return frame.assign(time=frame["time"].dt.tz_localize("UTC"))
 
 

@@ -74,7 +74,7 @@ def seconds(time: datetime) -> float:
 
 
 class Timekeeper:
-    """Applies the rules of `docs/time.md`. What happens is appended to `steps` and `refused`, for the caller to take."""
+    """Applies the rules of `docs/time.md`. What happens is left in `steps` and `refused`, for the caller."""
 
     def __init__(self, settings: Settings) -> None:
         self.steps: list[Step] = []

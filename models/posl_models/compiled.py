@@ -1,7 +1,7 @@
 """The one way in which kernels are compiled."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numba
 import numpy as np
@@ -11,10 +11,10 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Result = TypeVar("_Result")
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """Compile on first use and cache on disk.
 
     Kernels work a row at a time, without BLAS or fast-math, so that no result depends on how rows were batched.

@@ -127,9 +127,9 @@ class LearnerStage:
     def _predict(self, rows: list[_Row]) -> Candidates:
         settings = self._settings
         subjects, positions, vectors, closed = zip(*rows, strict=True) if rows else [()] * 4
-        steps, times, packed, baselines, first, revision = zip(*closed, strict=True) if rows else [()] * 6
-        steps, readings = np.array(steps, np.int64), np.frombuffer(b"".join(packed)).reshape(-1, len(self._signals))
-        exits, revision = np.array([vector is _NOTHING for vector in vectors], bool), np.array(revision, bool)
+        numbers, times, packed, baselines, first, revises = zip(*closed, strict=True) if rows else [()] * 6
+        steps, readings = np.array(numbers, np.int64), np.frombuffer(b"".join(packed)).reshape(-1, len(self._signals))
+        exits, revision = np.array([vector is _NOTHING for vector in vectors], bool), np.array(revises, bool)
 
         z = np.full((len(rows), len(self._summariser.names)), np.nan)
         individual = np.full((len(rows), len(settings.horizons), len(settings.individual)), np.nan)

@@ -139,7 +139,7 @@ def _fit_softmax(settings: Settings, examples: Floats, importance: Floats, x: Fl
 
     changes, level, outcomes = examples[:, :-2], examples[:, -2], examples[:, -2] + examples[:, -1]
     loss, shape = Loss.of(settings.risk), (x.shape[1] + 1, len(members))
-    importance = importance / max(importance @ _losses_and_slopes(*loss, level, outcomes)[0], 1e-300)
+    importance = importance / (importance @ _losses_and_slopes(*loss, level, outcomes)[0] + 1e-300)
 
     def objective(flat: Floats) -> tuple[float, Floats]:
         coefficients = flat.reshape(shape)

@@ -26,7 +26,7 @@ def time_weights(risk: RiskSettings) -> Floats | None:
         return np.where(lags <= 30, 1.0, 0.999**lags)
     if risk.loss == "squared" and risk.window is None:
         return None
-    return _decay(risk) ** np.arange(risk.window or DEFAULT_WINDOW)
+    return _decay(risk) ** np.arange(risk.window or DEFAULT_WINDOW, dtype=float)
 
 
 def _decay(risk: RiskSettings) -> float:

@@ -142,7 +142,7 @@ class _Training:
         random, share = np.random.default_rng(self._settings.trainer.seed), self._settings.trainer.signal_dropout
         target_alone = random.random(len(self.x)) < share
         for signal in covariate_signals(self._settings):
-            columns = [j for j, name in enumerate(self._columns) if name.rpartition(".")[0] == signal]
+            columns = np.array([name.rpartition(".")[0] == signal for name in self._columns])
             self.x[np.ix_(target_alone | (random.random(len(self.x)) < share / 6), columns)] = np.nan
 
 

@@ -67,11 +67,12 @@ def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
         if change is False and key in ("envelope", "threshold"):
             del merged[key]
         elif isinstance(change, Mapping):
-            before = base.get(key, {})
+            before = base[key] if isinstance(base.get(key), dict) else {}
             merged[key] = before | {name: _merge_entry(before.get(name), entry) for name, entry in change.items()}
             if key in (*_LIBRARIES, "signals"):
                 merged[key] = {name: entry for name, entry in merged[key].items() if entry is not False}
-    if "envelope" not in changes and not set(merged.get("envelope", ())) <= set(merged.get("signals") or ()):
+    signals = merged.get("signals")
+    if "envelope" not in changes and isinstance(signals, dict) and not set(merged.get("envelope", ())) <= set(signals):
         del merged["envelope"]
     return merged
 

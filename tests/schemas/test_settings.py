@@ -1,0 +1,42 @@
+import pytest
+
+import posl
+
+
+def test_a_file_changes_only_what_it_names(tmp_path):
+    config = tmp_path / "posl.toml"
+    config.write_text("[individual]\nsmoothing = false\nridge_fast = { penalty = 7 }\n[risk]\ndecay = 0.99\n")
+    default, changed = posl.load_settings(), posl.load_settings(config)
+    assert changed.individual["ridge_fast"] == default.individual["ridge_fast"] | {"penalty": 7}
+    assert changed.individual.keys() == default.individual.keys() - {"smoothing"}
+    assert (changed.risk.decay, changed.risk.prior_steps) == (0.99, default.risk.prior_steps)
+
+
+def test_another_target_leaves_the_icu_behind():
+    load = posl.load_settings({"target": "load"})
+    assert (list(load.ranges), load.threshold, load.envelope) == (["load"], None, None)
+    heart = posl.load_settings({"target": "hr"})
+    assert (heart.ranges["hr"], heart.threshold, "map" in heart.ranges) == ((20, 250), None, True)
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ({"horizon": 5}, "Did you mean 'horizons'"),
+        ({"risk": {"decai": 0.9}}, r"under \[risk\]. Did you mean 'decay'"),
+        ({"risk": {"horizons": [5]}}, "belongs at the top"),
+        ({"decay": 0.9}, r"belongs under \[risk\]"),
+        ({"horizons": [0]}, ">= 1"),
+        ({"signals": {"map": [200, 20]}}, "low to high"),
+        ({"preset": "defualt"}, "Did you mean 'default'"),
+        ({"individual": {"convex": {"kind": "ridge"}}}, "two are called 'convex'"),
+        ({"individual": {"x": {"kind": "rigde"}}}, "Did you mean 'ridge'"),
+        ({"individual": {"x": {"kind": "ridge", "penality": 1}}}, "Did you mean 'penalty'"),
+        ({"individual": {"x": {"kind": "ridge", "inputs": ["lag1"]}}}, "Did you mean 'lag_1'"),
+        ({"envelope": 3}, "envelope"),
+        ({"signals": 3}, "signals"),
+    ],
+)
+def test_a_wrong_setting_says_what_to_change(config, message):
+    with pytest.raises(posl.PoslError, match=message):
+        posl.Forecaster(settings=posl.load_settings(config))

@@ -1,0 +1,40 @@
+"""Small streams of observations, and ways to run them."""
+
+import functools
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+
+import posl
+from posl.ward import simulate_ward
+
+START = datetime(2021, 1, 1, tzinfo=UTC)
+
+
+def at(minute, subject="a", *, baseline=None, exit=False, **values):
+    return posl.Observation(subject, START + timedelta(minutes=minute), values, baseline or {}, exit)
+
+
+def series(values, subject="a", first=0):
+    return [at(first + i, subject, map=None if np.isnan(value) else float(value)) for i, value in enumerate(values)]
+
+
+def wandering(n, seed=0):
+    """Pressure that drifts about 80, read with noise."""
+    random, drift = np.random.default_rng(seed), np.zeros(n)
+    for i in range(1, n):
+        drift[i] = 0.97 * drift[i - 1] + random.normal()
+    return (80 + drift + random.normal(0, 2, n)).round(1)
+
+
+def run(observations, config=None, model=None):
+    return posl.Forecaster(model, posl.load_settings(config)).observe_many(observations)
+
+
+def minutes(records):
+    return [(record.time - START) / timedelta(minutes=1) for record in records]
+
+
+@functools.cache
+def ward_model():
+    return posl.train(simulate_ward(10, 500, seed=100))
