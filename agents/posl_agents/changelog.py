@@ -28,7 +28,7 @@ class Changelog:
         self._producer = clients.transactional_producer(f"{topic.name}-{partition}")
         self._end = 0
         _persist(self._producer.init_transactions)
-        # Left to itself, an idle producer looks the topic up only at its next scan, a second later.
+        # Looked up now, so that the first commit need not wait for it.
         self._producer.list_topics(topic.name, timeout=_ATTEMPT_SECONDS * 6)
 
     def read(self, start: int) -> Iterator[tuple[Changes, int]]:

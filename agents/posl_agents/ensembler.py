@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import msgspec
 from aiokafka import ConsumerRecord
-from posl_models.candidates import Candidates
-from posl_models.ensembler_stage import EnsemblerStage
 
 from posl_agents import metrics
 from posl_agents.learner import CLOCK_HEADER, CLOCK_TICK_SECONDS
 from posl_agents.outbox import Outgoing
 from posl_agents.partition import Partition
 from posl_agents.topics import Topics
+from posl_models.candidates import Candidates
+from posl_models.ensembler_stage import EnsemblerStage
 from posl_schemas.settings import Settings
 
 

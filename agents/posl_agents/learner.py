@@ -5,14 +5,14 @@ from itertools import groupby
 
 import msgspec
 from aiokafka import ConsumerRecord
-from posl_models.candidates import Candidates
-from posl_models.learner_stage import LearnerStage
-from posl_models.pooled import PooledModel
 
 from posl_agents import metrics
 from posl_agents.outbox import Outgoing
 from posl_agents.partition import Partition
 from posl_agents.topics import Topics, partition_of
+from posl_models.candidates import Candidates
+from posl_models.learner_stage import LearnerStage
+from posl_models.pooled import PooledModel
 from posl_schemas.decoding import BadRecord, decode_observations
 from posl_schemas.records import Observation, Reason, Reject
 from posl_schemas.settings import Settings

@@ -8,12 +8,12 @@ from typing import Annotated, Literal
 
 import msgspec
 from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
-from posl_models.pooled import PooledModel
 
 from posl_agents import metrics
 from posl_agents.clients import Clients, is_end
 from posl_agents.outbox import Outbox, Outgoing
 from posl_agents.topics import Topics
+from posl_models.pooled import PooledModel
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import Settings
 

@@ -13,14 +13,14 @@ from contextlib import closing, suppress
 
 import msgspec
 from confluent_kafka import OFFSET_BEGINNING, Message, TopicPartition
-from posl_models.sample import Sample
-from posl_models.training import fit_pooled
 
 from posl_agents.clients import is_end
 from posl_agents.learner import decode_keyed
 from posl_agents.model_topic import publish_model
 from posl_agents.topics import partition_of
 from posl_agents.trainer_process import Job, Report
+from posl_models.sample import Sample
+from posl_models.training import fit_pooled
 from posl_schemas.decoding import BadRecord
 from posl_schemas.errors import PoslError
 

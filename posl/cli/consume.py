@@ -68,7 +68,7 @@ def _write(lots: Iterable[list[Forecast]], path: Path) -> int:
                 if (time := forecast.time.timestamp()) not in times:
                     times.add(time)
                     waiting.append(forecast)
-                    count += 1
+                    count += len(forecast.horizons)
             status.update(f"Read {count:,} forecasts")
             if len(waiting) >= _FORECASTS_A_WRITE:
                 table.write(records_to_frame(waiting))

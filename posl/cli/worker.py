@@ -40,12 +40,22 @@ def run(args: argparse.Namespace) -> None:
 
     settings, model = options.settings_and_model(args)
     current = CurrentModel(settings, model, Path(args.model).stat().st_mtime) if model else CurrentModel(settings)
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.ERROR)
-    log = logging.getLogger("posl_agents")
-    log.setLevel(logging.INFO)
+    log = _start_logging()
     port = metrics.serve(args.metrics_host, args.metrics_port or 0)
     log.info("Starting as %s, with metrics at http://%s:%d/metrics", ", ".join(args.roles), args.metrics_host, port)
     Worker(settings, Clients(args.brokers), args.roles, args.data, current).run()
+
+
+def _start_logging() -> logging.Logger:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.ERROR)
+    logging.getLogger("posl_agents.faust_internals").setLevel(logging.ERROR)  # Faust's chatter bears this name.
+    # A new cluster answers so until it has made its offsets topic, and the client tries again.
+    logging.getLogger("aiokafka.consumer.group_coordinator").addFilter(
+        lambda record: "GroupCoordinatorNotAvailable" not in record.getMessage()
+    )
+    log = logging.getLogger("posl_agents")
+    log.setLevel(logging.INFO)
+    return log
 
 
 def _roles(text: str) -> tuple[str, ...]:

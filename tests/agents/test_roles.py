@@ -3,7 +3,6 @@
 import msgspec
 import pytest
 from aiokafka import ConsumerRecord
-from posl_models.candidates import Candidates
 
 from posl_agents.ensembler import Ensembler
 from posl_agents.learner import Learner, encode_in_parts
@@ -11,6 +10,7 @@ from posl_agents.partition import Checkpoint, Partition
 from posl_agents.states import States
 from posl_agents.store import Store
 from posl_agents.topics import Topic, Topics, partition_of
+from posl_models.candidates import Candidates
 from posl_schemas.settings import load_settings
 
 SETTINGS = load_settings()
