@@ -1,17 +1,18 @@
 """Training and backtesting on tables."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from datetime import datetime
 from typing import TypeAlias
 
 import pandas as pd
 
+from posl.backtest import backtest
 from posl.forecaster import Forecaster
 from posl.recordings import from_frame
 from posl.tables import to_frame
 from posl_models.pooled import PooledModel
 from posl_models.sample import Sample
-from posl_models.training import fit_pooled
 from posl_schemas.records import Observation
 from posl_schemas.settings import Settings, load_settings
 
@@ -24,6 +25,8 @@ def train(data: Recording, *, subjects: pd.DataFrame | None = None, settings: Se
     `data` has the columns `subject_id`, `time` and one for each signal, or is observations in time order.
     `subjects` has `subject_id` and a column for each baseline covariate.
     """
+    from posl_models.training import fit_pooled
+
     settings = settings or load_settings()
     sample = Sample(settings)
     sample.add(_observations(data, subjects, settings))
@@ -37,14 +40,16 @@ def forecast(
     subjects: pd.DataFrame | None = None,
     settings: Settings | None = None,
     candidates: bool = False,
+    refit_at: Sequence[datetime] = (),
 ) -> pd.DataFrame:
     """Replay a recording, and return what the pipeline would have said: a row for each step and horizon.
 
     `data` and `subjects` are as for `train`. Without `settings`, the model's are used. With `candidates`, each
-    one's prediction and weight are columns too.
+    one's prediction and weight are columns too. At each time of `refit_at`, the pooled model is fitted anew on
+    all of `data` before that time.
     """
     forecaster = Forecaster(model, settings)
-    batches = forecaster._batches(_observations(data, subjects, forecaster.settings))
+    batches = backtest(forecaster, _observations(data, subjects, forecaster.settings), refit_at)
     frame = to_frame([batch.columns(candidates) for batch in batches])
     if forecaster.rejects:
         warnings.warn(f"some observations were not used: {dict(forecaster.rejects)}", stacklevel=2)

@@ -6,15 +6,17 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import count, islice
 from typing import Any
 
+from msgspec.structs import replace
+
 from posl_models.compiled import Floats
 from posl_models.ensembler_stage import EnsemblerStage
 from posl_models.forecasts import Forecasts
-from posl_models.learner_stage import LearnerStage, SubjectState
+from posl_models.learner_stage import LearnerStage
 from posl_models.pooled import PooledModel
 from posl_schemas.decoding import to_observation
 from posl_schemas.errors import PoslError
 from posl_schemas.records import Forecast, Observation
-from posl_schemas.settings import Settings, load_settings
+from posl_schemas.settings import KafkaSettings, Settings, load_settings
 
 BATCH_SIZE = 1024
 
@@ -30,7 +32,7 @@ def settings_of(model: PooledModel | None) -> Settings:
                 f"the model's learner {name!r} imports code, which only your own settings may do: "
                 "pass the settings that it was trained with (--config)"
             )
-    return model.settings
+    return replace(model.settings, kafka=KafkaSettings())  # Where it was trained is not where it runs.
 
 
 class Forecaster:
@@ -51,7 +53,7 @@ class Forecaster:
         self.model = model
         self.rejects: Counter[str] = Counter()
         self._learner, self._ensembler = LearnerStage(self.settings), EnsemblerStage(self.settings)
-        self._learner_states: dict[str, SubjectState] = {}
+        self._learner_states: dict[str, Any] = {}
         self._ensembler_states: dict[str, Floats] = {}
         self._heard: OrderedDict[str, float] = OrderedDict()
         self._positions = count()

@@ -12,6 +12,7 @@ from posl_agents.partition import Partition
 from posl_agents.topics import Topics, partition_of
 from posl_models.candidates import Candidates
 from posl_models.learner_stage import LearnerStage
+from posl_models.links import group_of
 from posl_models.pooled import PooledModel
 from posl_schemas.decoding import BadRecord, decode_observations
 from posl_schemas.records import Observation, Reason, Reject
@@ -35,6 +36,7 @@ class Learner:
         self.changelog = topics.learner_changelog
         self.idle_seconds = settings.idle_seconds + CLOCK_TICK_SECONDS
         self.stage = LearnerStage(settings)
+        self._settings = settings
         self._topics = topics
         self._current_model = current_model
 
@@ -57,13 +59,12 @@ class Learner:
     def _admit(self, partition: Partition, record: ConsumerRecord, outputs: list[Outgoing]) -> list[Observation]:
         """The record's observations, unless it is bad, belongs elsewhere, or was passed on to here before."""
         try:
-            observations = decode_keyed(record.key, record.value)
+            key, observations = decode_keyed(self._settings, record.key, record.value)
         except BadRecord as bad:
             subject_id = _quote(record.key[:1024]) if record.key else None
             where = (partition.number, record.offset)
             outputs.append(self._reject(bad.reason, bad.detail, subject_id, record.value or b"", *where))
             return []
-        key = observations[0].subject_id.encode()
         home = partition_of(key, self.source.partitions)
         if home != partition.number:
             headers = [(ORIGIN_HEADER, b"%d:%d" % (partition.number, record.offset))]
@@ -107,11 +108,18 @@ class Learner:
         return Outgoing(self._topics.rejects.name, key, msgspec.json.encode(reject))
 
 
-def decode_keyed(key: bytes | None, value: bytes | None) -> list[Observation]:
+def decode_keyed(settings: Settings, key: bytes | None, value: bytes | None) -> tuple[bytes, list[Observation]]:
+    """A message's observations, and the key that decides their partition."""
     observations = decode_observations(value)
-    if key and key != observations[0].subject_id.encode():
-        raise BadRecord("key_mismatch", "the message's key must be its subject_id, or absent")
-    return observations
+    if settings.link_by is None:
+        subject = observations[0].subject_id.encode()
+        if key and key != subject:
+            raise BadRecord("key_mismatch", "the message's key must be its subject_id, or absent")
+        return subject, observations
+    groups = {group_of(settings, observation.baseline) for observation in observations}
+    if not key or any(group.encode() != key for group in groups if group is not None):
+        raise BadRecord("key_mismatch", f"subjects are linked, so the key must be the baseline's {settings.link_by!r}")
+    return key, observations
 
 
 def encode_in_parts(candidates: Candidates, limit: int = MAX_CANDIDATES_BYTES) -> Iterator[bytes]:

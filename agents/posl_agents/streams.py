@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
+from operator import attrgetter
 
 import msgspec
 from confluent_kafka import OFFSET_BEGINNING, OFFSET_END, Message, TopicPartition
@@ -18,15 +19,21 @@ _PATIENCE_SECONDS = 30
 _CHECK_EVERY = 10_000
 
 _decoder = msgspec.json.Decoder(Forecast)
+_subject = attrgetter("subject_id")
 
 
-def send_observations(clients: Clients, topics: Topics, observations: Iterable[Observation]) -> int:
+def send_observations(
+    clients: Clients,
+    topics: Topics,
+    observations: Iterable[Observation],
+    key_of: Callable[[Observation], str] = _subject,
+) -> int:
     """Returns their number, once the broker has them all."""
     outbox = Outbox(clients.producer(_PATIENCE_SECONDS))
     count, checked_at = 0, time.monotonic()
     try:
         for count, observation in enumerate(observations, 1):
-            key = observation.subject_id.encode()
+            key = key_of(observation).encode()
             outbox.send(Outgoing(topics.observations.name, key, msgspec.json.encode(observation)))
             if count % _CHECK_EVERY == 0 or time.monotonic() > checked_at + 1:
                 outbox.cut().check()

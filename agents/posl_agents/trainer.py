@@ -52,8 +52,8 @@ def _feed(sample: Sample, message: Message, partitions: int) -> bool:
     if key and not sample.wants(key.decode(errors="replace")):
         return False
     with suppress(BadRecord):
-        observations = decode_keyed(key, message.value())
-        if partition_of(observations[0].subject_id.encode(), partitions) == message.partition():
+        key, observations = decode_keyed(sample.settings, key, message.value())
+        if partition_of(key, partitions) == message.partition():
             sample.add(observations)
             return True
     return False

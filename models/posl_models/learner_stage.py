@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -15,6 +15,7 @@ from posl_models.covariates import as_number
 from posl_models.historical.library import HistoricalLibrary
 from posl_models.individual.library import IndividualLibrary
 from posl_models.layout import Layout
+from posl_models.links import Group, group_of, link
 from posl_models.pooled import PooledModel
 from posl_models.quality import QualityCheck
 from posl_models.states import States, gathered, pack_state, unpack_state
@@ -25,6 +26,7 @@ from posl_schemas.settings import Settings
 
 _ROWS_PER_INPUT = 8  # More than an observation can close: a step, a held sample's, its own, and an exit.
 _NOTHING = np.empty(0)
+_GROUP_KEY = "\0" * 257  # Longer than any subject's id, so that a group's key is never a subject's.
 
 
 @dataclass(slots=True)
@@ -47,14 +49,14 @@ class _Row(NamedTuple):
     step: Step
 
 
-class _Stored(msgspec.Struct, array_like=True):
+class _Stored(msgspec.Struct, array_like=True, tag="subject"):
     signals: list[str]
     clock: Clock
     layout: bytes
     numbers: bytes
 
 
-_decoder = msgspec.msgpack.Decoder(_Stored)
+_decoder = msgspec.msgpack.Decoder(_Stored | Group)
 
 
 class LearnerStage:
@@ -69,7 +71,7 @@ class LearnerStage:
         self._individual = IndividualLibrary(settings, self._summariser.names, self._layout)
         self._historical = HistoricalLibrary(settings, None)
         self._quality = QualityCheck(settings)
-        self._no_readings = np.full(len(self._signals), np.nan).tobytes()
+        self._no_readings = np.full(len(self._signals) + bool(settings.link_by), np.nan).tobytes()
 
     @property
     def failures(self) -> Counter[str]:
@@ -77,7 +79,7 @@ class LearnerStage:
         return self._individual.failures
 
     def process(
-        self, states: States[SubjectState], inputs: Sequence[tuple[int, Observation]], model: PooledModel | None
+        self, states: States[Any], inputs: Sequence[tuple[int, Observation]], model: PooledModel | None
     ) -> tuple[Candidates, list[Refusal]]:
         """Each input comes with its position in the stream. Positions must rise."""
         if model is not self._historical.model:
@@ -91,12 +93,16 @@ class LearnerStage:
                 self._timekeeper.refused.clear()
         return self._predict(rows), refusals
 
-    def encode_state(self, state: SubjectState) -> bytes:
+    def encode_state(self, state: SubjectState | Group) -> bytes:
+        if isinstance(state, Group):
+            return pack_state(state)
         layout = self._layout.description if len(state.numbers) else b""
         return pack_state(_Stored(self._signals, state.clock, layout, state.numbers.tobytes()))
 
-    def decode_state(self, data: bytes) -> SubjectState:
+    def decode_state(self, data: bytes) -> SubjectState | Group:
         stored = unpack_state(data, _decoder)
+        if isinstance(stored, Group):
+            return stored
         if not stored.clock.is_sound(len(stored.signals)):
             raise PoslError("a stored state is damaged: its clock makes no sense")
         if stored.signals != self._signals:
@@ -104,7 +110,7 @@ class LearnerStage:
         numbers = self._layout.restore(stored.layout, stored.numbers) if stored.layout else _NOTHING
         return SubjectState(stored.clock, numbers)
 
-    def _take(self, states: States[SubjectState], position: int, observation: Observation, rows: list[_Row]) -> None:
+    def _take(self, states: States[Any], position: int, observation: Observation, rows: list[_Row]) -> None:
         subject = observation.subject_id
         state = states.get(subject)
         clock = self._timekeeper.take(state.clock if state else None, observation)
@@ -116,6 +122,8 @@ class LearnerStage:
         for step in self._timekeeper.steps:
             if step.first or state.numbers is _NOTHING:
                 state.numbers = self._layout.new()
+            if self._settings.link_by:
+                step = self._link(states, subject, step)
             rows.append(_Row(subject, position, state.numbers, step))
             position += 1
         self._timekeeper.steps.clear()
@@ -124,11 +132,20 @@ class LearnerStage:
             rows.append(_Row(subject, position, _NOTHING, Step(0, 0, self._no_readings, {}, False, False)))
         states[subject] = state
 
+    def _link(self, states: States[Any], subject: str, step: Step) -> Step:
+        group = None
+        if (name := group_of(self._settings, step.baseline)) is not None:
+            states[_GROUP_KEY + name] = group = states.get(_GROUP_KEY + name) or Group()
+        return link(self._settings, group, subject, step)
+
     def _predict(self, rows: list[_Row]) -> Candidates:
         settings = self._settings
         subjects, positions, vectors, closed = zip(*rows, strict=True) if rows else [()] * 4
         numbers, times, packed, baselines, first, revises = zip(*closed, strict=True) if rows else [()] * 6
-        steps, readings = np.array(numbers, np.int64), np.frombuffer(b"".join(packed)).reshape(-1, len(self._signals))
+        steps, readings = (
+            np.array(numbers, np.int64),
+            np.frombuffer(b"".join(packed)).reshape(-1, len(self._no_readings) // 8),
+        )
         exits, revision = np.array([vector is _NOTHING for vector in vectors], bool), np.array(revises, bool)
 
         z = np.full((len(rows), len(self._summariser.names)), np.nan)

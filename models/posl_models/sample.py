@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from posl_models.clock import Clock, Step, Timekeeper
+from posl_models.links import Group, group_of, link
 from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings
 
@@ -52,6 +53,7 @@ class Sample:
         self._timekeeper = Timekeeper(settings)
         self._clocks: dict[str, Clock] = {}
         self._live: dict[str, Stay] = {}
+        self._groups: dict[str, Group] = {}
         self._ended: list[Stay] = []
         self._ceiling = 2**63
         self._now = 0
@@ -61,14 +63,15 @@ class Sample:
         """In an order that does not depend on how the subjects were interleaved."""
         return sorted([*self._ended, *self._live.values()], key=lambda stay: (stay.subject, stay.entry))
 
-    def wants(self, subject_id: str) -> bool:
-        return subject_id in self._clocks or stable_hash(subject_id) < self._ceiling
+    def wants(self, key: str) -> bool:
+        """`key` is a subject's id, or the name of its group: linked subjects are sampled together."""
+        return key in self._clocks or key in self._groups or stable_hash(key) < self._ceiling
 
     def add(self, observations: Iterable[Observation]) -> None:
         limits = self.settings.trainer
         for observation in observations:
             subject = observation.subject_id
-            if not self.wants(subject):
+            if subject not in self._clocks and not self.wants(group_of(self.settings, observation.baseline) or subject):
                 continue
             if clock := self._timekeeper.take(self._clocks.get(subject), observation):
                 self._clocks[subject] = clock
@@ -89,6 +92,9 @@ class Sample:
         if step.first:
             self._end(subject)
             self._live[subject] = Stay(subject, step.time)
+        if self.settings.link_by:
+            name = group_of(self.settings, step.baseline)
+            step = link(self.settings, None if name is None else self._groups.setdefault(name, Group()), subject, step)
         self._live[subject].add(step)
         self.size += not step.revision
         self._now = step.time
@@ -121,12 +127,14 @@ class Sample:
             ended > max(steps / 2, steps - live) or len(self._ended) > max(subjects / 2, subjects - len(self._clocks))
         ):
             ended -= len(self._ended.pop(0).steps)
-        by_hash = sorted(self._clocks, key=stable_hash)
+        keys = {subject: group_of(self.settings, clock.baseline) or subject for subject, clock in self._clocks.items()}
+        by_hash = sorted(keys, key=lambda subject: stable_hash(keys[subject]))
         while len(by_hash) > 1 and (live + ended > steps or len(by_hash) + len(self._ended) > subjects):
             subject = by_hash.pop()
-            self._ceiling = min(self._ceiling, stable_hash(subject))
+            self._ceiling = min(self._ceiling, stable_hash(keys.pop(subject)))
             del self._clocks[subject]
             live -= len(self._live.pop(subject).steps) if subject in self._live else 0
+        self._groups = {name: self._groups[name] for name in self._groups.keys() & keys.values()}
         self.size = live + ended
 
 

@@ -51,9 +51,10 @@ _SIGNAL_SIZE = _SIGNAL_MEANS + 2 * len(SIGNAL_HALF_LIVES)
 
 
 def covariate_signals(settings: Settings) -> list[str]:
-    """The signals beside the target, and those derived from the envelope (for MAP: diastolic and systolic)."""
+    """The signals beside the target, and those derived from the envelope and from linked subjects."""
     derived = ["envelope_width", "envelope_position"] if settings.envelope else []
-    return [*list(settings.ranges)[1:], *derived]
+    linked = ["linked", "linked_gap"] if settings.link_by else []
+    return [*list(settings.ranges)[1:], *derived, *linked]
 
 
 def feature_names(settings: Settings) -> list[str]:
@@ -65,18 +66,21 @@ class Summariser:
     def __init__(self, settings: Settings, layout: Layout) -> None:
         self.names = feature_names(settings)
         self._envelope = [list(settings.ranges).index(name) for name in settings.envelope or ()]
+        self._n_signals = len(settings.ranges)
         self._least = 1.0 if settings.risk.loss == "log" else settings.min_scale
         # Each has a copy of its running values from before the current step, to which a revision goes back.
         self._target = layout.block(f"summary {settings.target}", 2 * _RING + HISTORY)
         self._others = layout.block("signals", covariate_signals(settings), 2 * _SIGNAL_SIZE)
 
     def run(self, rows: Rows, readings: Floats) -> Floats:
-        """Take in each row's readings, the target's first, and return Z for each row."""
-        others = readings[:, 1:]
+        """Take in each row's readings, the target's first and the linked subjects' mean last, and return Z."""
+        others, linked = readings[:, 1 : self._n_signals], readings[:, self._n_signals :]
         if self._envelope:
             low, high = readings[:, self._envelope].T
             width = np.where(high > low, high - low, np.nan)
             others = np.column_stack([others, width, np.clip((readings[:, 0] - low) / width, -1, 2)])
+        if linked.shape[1]:
+            others = np.column_stack([others, linked, linked - readings[:, :1]])
         z = np.full((len(readings), len(self.names)), np.nan)
         _summarise(*rows, *self._target, *self._others, self._least, readings[:, 0].copy(), others.copy(), z)
         return z

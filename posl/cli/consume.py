@@ -14,7 +14,6 @@ from pathlib import Path
 import msgspec
 
 from posl.cli import options
-from posl.cli.produce import positive_number
 from posl_schemas.records import Forecast
 
 _FORECASTS_A_WRITE = 5000
@@ -24,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, metavar="FORECASTS", help="the table to write, as `posl forecast` does")
     parser.add_argument(
         "--until-idle",
-        type=positive_number,
+        type=options.positive_number,
         metavar="SECONDS",
         help="stop when no forecast has come for this long (default: at Ctrl-C)",
     )

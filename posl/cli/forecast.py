@@ -5,6 +5,7 @@ Writes the forecasts that the pipeline would have published.
 
 import argparse
 import sys
+from datetime import datetime
 from pathlib import Path
 
 from posl.cli import options
@@ -14,17 +15,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_recordings(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="FORECASTS", help="the file to write them to")
     options.add_model(parser)
+    parser.add_argument(
+        "--refit-at",
+        type=datetime.fromisoformat,
+        action="append",
+        default=[],
+        metavar="TIME",
+        help="at this ISO time, fit the pooled model anew on all that came before; may be repeated",
+    )
     options.add_settings(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    from posl.backtest import backtest
     from posl.forecaster import Forecaster
     from posl.tables import to_frame, write_forecasts
 
     settings, model = options.settings_and_model(args)
     forecaster = Forecaster(model, settings)
     with write_forecasts(args.out) as out:
-        for batch in forecaster._batches(options.read_recordings(args, settings)):
+        for batch in backtest(forecaster, options.read_recordings(args, settings), args.refit_at):
             out.write(to_frame([batch.columns()]))
     print(f"Wrote {out.rows:,} forecasts to {args.out}.", file=sys.stderr)
     if not out.rows:

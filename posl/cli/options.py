@@ -39,6 +39,12 @@ def add_brokers(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def positive_number(text: str) -> float:
+    if not (number := float(text)) > 0:
+        raise argparse.ArgumentTypeError(f"must be above 0, not {text}")
+    return number
+
+
 def settings_and_model(args: argparse.Namespace) -> "tuple[Settings, PooledModel | None]":
     from posl_schemas.settings import load_settings
 

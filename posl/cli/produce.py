@@ -12,7 +12,7 @@ from posl_schemas.records import Observation
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_recordings(parser)
     parser.add_argument(
-        "--speed", type=positive_number, metavar="X", help="X times real time (default: as fast as it goes)"
+        "--speed", type=options.positive_number, metavar="X", help="X times real time (default: as fast as it goes)"
     )
     options.add_brokers(parser)
     options.add_settings(parser)
@@ -22,19 +22,15 @@ def run(args: argparse.Namespace) -> None:
     from posl_agents.clients import Clients
     from posl_agents.streams import send_observations
     from posl_agents.topics import ensure_topics
+    from posl_models.links import message_keys
 
     settings, _ = options.settings_and_model(args)
     clients = Clients(args.brokers)
     topics = ensure_topics(clients, settings.kafka)
     observations = options.read_recordings(args, settings)
-    count = send_observations(clients, topics, _paced(observations, args.speed) if args.speed else observations)
+    paced = _paced(observations, args.speed) if args.speed else observations
+    count = send_observations(clients, topics, paced, message_keys(settings))
     print(f"Sent {count:,} observations to {topics.observations.name}.", file=sys.stderr)
-
-
-def positive_number(text: str) -> float:
-    if not (number := float(text)) > 0:
-        raise argparse.ArgumentTypeError(f"must be above 0, not {text}")
-    return number
 
 
 def _paced(observations: Iterable[Observation], speed: float) -> Iterator[Observation]:

@@ -1,0 +1,45 @@
+"""Replaying a recording, with the pooled model refitted at set times on all that came before them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
+from itertools import groupby
+
+from posl.forecaster import Forecaster
+from posl_models.clock import seconds
+from posl_models.forecasts import Forecasts
+from posl_models.sample import Sample
+from posl_schemas.errors import PoslError
+from posl_schemas.records import Observation
+
+
+def backtest(
+    forecaster: Forecaster, observations: Iterable[Observation], refit_at: Sequence[datetime] = ()
+) -> Iterator[Forecasts]:
+    """`refit_at` are the paper's t_s. Each new model serves from the first observation at or after its time."""
+    if not refit_at:
+        yield from forecaster._batches(observations)
+        return
+
+    from posl_models.training import fit_pooled
+
+    sample, times = Sample(forecaster.settings), sorted(refit_at, key=seconds)
+    passed = 0
+
+    def refits_due(observation: Observation) -> int:
+        nonlocal passed
+        while passed < len(times) and seconds(times[passed]) <= seconds(observation.time):
+            passed += 1
+        return passed
+
+    def sampled(period: Iterable[Observation]) -> Iterator[Observation]:
+        for observation in period:
+            sample.add([observation])
+            yield observation
+
+    for due, period in groupby(observations, refits_due):
+        if due:
+            try:
+                forecaster.model = fit_pooled(sample)
+            except PoslError as error:
+                raise PoslError(f"the refit at {times[due - 1].isoformat()} failed: {error}") from None
+        yield from forecaster._batches(sampled(period))
