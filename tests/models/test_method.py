@@ -172,5 +172,5 @@ def test_a_refit_uses_all_that_came_before_its_time_and_nothing_after():
     assert said.loc[said["time"] < times[0], "model_id"].isna().all()
     assert set(said.loc[said["time"].between(*times, inclusive="left"), "model_id"]) == {expected[0]}
     assert set(said.loc[said["time"] >= times[1], "model_id"]) == {expected[1]}
-    with pytest.raises(posl.PoslError, match="the refit at 2021-01-01.* no observations"):
+    with pytest.raises(posl.PoslError, match=r"the refit at 2021-01-01.* no observations"):
         posl.forecast(series([80.0]), refit_at=[START])
