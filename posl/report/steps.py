@@ -1,0 +1,42 @@
+"""A backtest's forecasts, each with the outcome that it foretold."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from posl.forecaster import Forecaster
+from posl.tables import to_frame
+from posl_schemas.errors import PoslError
+from posl_schemas.records import Observation
+
+
+def replay(forecaster: Forecaster, observations: Iterable[Observation]) -> pd.DataFrame:
+    """The table of forecasts and candidates, with `step`, `stay`, `observed` and `outcome` besides."""
+    settings = forecaster.settings
+    batches = [
+        batch.columns(candidates=True) | {"step": np.repeat(batch.asked.steps, len(settings.horizons))}
+        for batch in forecaster._batches(observations)
+    ]
+    steps = to_frame(batches)
+    if steps.empty:
+        raise PoslError(f"there is nothing to report: no step closed with a plausible {settings.target!r}")
+    steps["stay"] = _stays(steps, settings.step_seconds)
+    steps["observed"] = steps["last_value"].where(steps["target_age"] == 0)
+    key = ["subject_id", "horizon", "stay", "step"]
+    outcomes = steps[key].assign(step=steps["step"] - steps["horizon"], outcome=steps["observed"])
+    return steps.merge(outcomes, on=key, how="left")
+
+
+def scored(steps: pd.DataFrame) -> pd.DataFrame:
+    """The steps whose target was read both when the forecast was made and when it fell due."""
+    return steps.dropna(subset=["observed", "outcome"])
+
+
+def _stays(steps: pd.DataFrame, step_seconds: int) -> pd.Series:
+    """Count a subject's stays from 0. A clock that was set back begins one too, since times then come twice."""
+    series = [steps["subject_id"], steps["horizon"]]
+    advance = steps["step"].groupby(series).diff()
+    seconds = steps["time"].groupby(series).diff().dt.total_seconds()
+    begins = (advance <= 0) | (advance * step_seconds != seconds)
+    return begins.groupby(series).cumsum() - 1
