@@ -1,5 +1,6 @@
 """Fitting the pooled model."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from posl_models.dataset import Dataset
 from posl_models.design import Design
 from posl_models.folds import training_folds
 from posl_models.historical.base import HistoricalLearner
+from posl_models.historical.screening import Screen
 from posl_models.learner_stage import plausible, subject_weights
 from posl_models.pooled import Contents, Fitted, HorizonFit, PooledModel
 from posl_models.pooled_weights import CrossValidated, fit_weights, pooled_risk
@@ -25,6 +27,10 @@ from posl_schemas.settings import Settings
 KINDS = {
     "elastic_net": "posl_models.historical.elastic_net:ElasticNet",
     "boosted_trees": "posl_models.historical.boosted_trees:BoostedTrees",
+    "random_forest": "posl_models.historical.random_forest:RandomForest",
+    "linear": "posl_models.historical.linear:Linear",
+    "bayesian_linear": "posl_models.historical.linear:BayesianLinear",
+    "bart": "posl_models.historical.bart:Bart",
 }
 MIN_EXAMPLES = 50
 
@@ -55,7 +61,9 @@ def stay_hash(stay: Stay) -> int:
 class _Training:
     def __init__(self, settings: Settings, stays: Sequence[Stay], progress: Progress | None) -> None:
         self._settings, self._progress, self._done = settings, progress, 0
-        self._learners = {name: _build(name, table) for name, table in settings.historical.items()}
+        learners = {name: _build(name, table) for name, table in settings.historical.items()}
+        self._learners = {name: learner for name, learner in learners.items() if not learner.lacks}
+        self._screened: tuple[Ints, Screen] | None = None
         self._data = data = Dataset(settings, stays)
         self._changes = [data.changes(horizon) for horizon in settings.horizons]
         for horizon, change in zip(settings.horizons, self._changes, strict=True):
@@ -101,7 +109,8 @@ class _Training:
     def _cross_validate(self, h: int, splits: list[tuple[Ints, Ints]], subjects: Ints) -> CrossValidated:
         change, parts = self._changes[h], []
         for train, valid in splits:
-            historical = [self._predict(self._fit(name, train, change), valid) for name in self._learners]
+            said = {name: self._predict(self._fit(name, train, change), valid) for name in self._learners}
+            historical = [said.get(name, np.full(len(valid), np.nan)) for name in self._settings.historical]
             parts.append(np.column_stack([*historical, self._individual[valid, h]]))
         rows = np.concatenate([valid for _, valid in splits])
         level = self.x[rows, LEVEL]
@@ -118,6 +127,9 @@ class _Training:
     def _fit(self, name: str, rows: Ints, change: Floats) -> Fitted:
         learner = self._learners[name]
         design = Design(self._columns, learner.inputs, learner.scaled)
+        if learner.screen:
+            inputs = self._screen(rows, change).passing(design.names, learner.screen)
+            design = Design(self._columns, inputs, learner.scaled)
         x = self.x[rows]
         unit = design.unit(x)
         x, weight = design.select(x), self._subject_weights[rows]
@@ -133,6 +145,15 @@ class _Training:
             self._progress(self._done, self._total)
         return Fitted(design.names, learner.scaled, predictor)
 
+    def _screen(self, rows: Ints, change: Floats) -> Screen:
+        """One forest serves all the learners that are fitted on these rows."""
+        if self._screened is None or self._screened[0] is not rows:
+            features, unit = self._data.features, self.x[rows, SCALE]
+            weight = self._subject_weights[rows] * _balance(self._data.slots[rows], change[rows], unit)
+            z, seed = self.x[rows, : len(features)], self._settings.trainer.seed
+            self._screened = rows, Screen(features, z, change[rows] / unit, weight / weight.mean(), seed)
+        return self._screened[1]
+
     def _predict(self, fitted: Fitted, rows: Ints) -> Floats:
         design, x = Design(self._columns, fitted.inputs, fitted.scaled), self.x[rows]
         return fitted.predictor.predict(design.select(x)) * design.unit(x)
@@ -147,9 +168,16 @@ class _Training:
 
 
 def _build(name: str, table: dict[str, Any]) -> HistoricalLearner:
-    learner = registry.build(name, table, KINDS, "posl.learners")
+    options = dict(table)
+    screen = options.pop("screen", 0)
+    if type(screen) is not int or screen < 0:
+        raise PoslError(f"`screen` of the learner {name!r} must be a number of features, not {screen!r}")
+    learner = registry.build(name, options, KINDS, "posl.learners")
     if not isinstance(learner, HistoricalLearner):
         raise PoslError(f"{name!r} is listed under [historical], but is no historical learner")
+    if learner.lacks:
+        warnings.warn(f"the learner {name!r} is left out, and will abstain: it needs {learner.lacks}", stacklevel=1)
+    learner.screen = screen
     return learner
 
 

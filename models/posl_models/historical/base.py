@@ -15,6 +15,8 @@ class HistoricalLearner(ABC):
 
     inputs: Sequence[str] = ("*",)
     scaled: bool = True
+    screen: int = 0  # How many time-varying inputs it keeps, or 0 for all. The trainer sets and applies this.
+    lacks: str = ""  # What must be installed before it can be fitted. Until then the trainer leaves it out.
 
     @abstractmethod
     def fit(self, x: Floats, change: Floats, weight: Floats, seed: int) -> Predictor:

@@ -22,6 +22,13 @@ KINDS = {
     "last_value": "posl_models.individual.last_value:LastValue",
     "smoothing": "posl_models.individual.smoothing:Smoothing",
     "ridge": "posl_models.individual.ridge:Ridge",
+    "linear": "posl_models.individual.linear:Linear",
+    "elastic_net": "posl_models.individual.linear:ElasticNet",
+    "boosted_trees": "posl_models.individual.trees:BoostedTrees",
+    "random_forest": "posl_models.individual.trees:RandomForest",
+    "setar": "posl_models.individual.setar:Setar",
+    "arima": "posl_models.individual.arima:Arima",
+    "sklearn": "posl_models.individual.estimator:Estimator",
 }
 
 
