@@ -6,12 +6,24 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from posl.api import forecast, train
     from posl.forecaster import Forecaster
+    from posl_models.folds import RollingOrigin, RollingWindow
     from posl_models.pooled import PooledModel
     from posl_schemas.errors import PoslError
     from posl_schemas.records import Forecast, Observation
     from posl_schemas.settings import load_settings
 
-__all__ = ["Forecast", "Forecaster", "Observation", "PooledModel", "PoslError", "forecast", "load_settings", "train"]
+__all__ = [
+    "Forecast",
+    "Forecaster",
+    "Observation",
+    "PooledModel",
+    "PoslError",
+    "RollingOrigin",
+    "RollingWindow",
+    "forecast",
+    "load_settings",
+    "train",
+]
 
 # Loaded on first use, so that the command line starts without NumPy.
 _HOMES = {
@@ -20,6 +32,8 @@ _HOMES = {
     "Observation": "posl_schemas.records",
     "PooledModel": "posl_models.pooled",
     "PoslError": "posl_schemas.errors",
+    "RollingOrigin": "posl_models.folds",
+    "RollingWindow": "posl_models.folds",
     "forecast": "posl.api",
     "load_settings": "posl_schemas.settings",
     "train": "posl.api",

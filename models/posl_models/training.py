@@ -95,6 +95,8 @@ class _Training:
         steps = data.times[rows] // settings.step_seconds
         folds = training_folds(settings.folds, subjects[rows], steps, settings.horizons[h]) if self._validates else ()
         splits = [(rows[train], rows[valid]) for train, valid in folds if len(train) >= MIN_EXAMPLES / 5 and len(valid)]
+        if self._validates and not splits and settings.folds.scheme != "subjects":
+            raise PoslError(f"no {settings.folds.scheme} fold has enough to train on: raise `folds.first_window`")
         self._total = (len(splits) + 1) * len(self._learners) * len(settings.horizons)
         if splits:
             validated = self._cross_validate(h, splits, subjects)

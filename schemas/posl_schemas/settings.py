@@ -56,6 +56,7 @@ class FoldSettings(Section, frozen=True):
     batch: Count = 60
     gap: Steps = 0
     max_folds: Count = 5
+    clock: Literal["chronological", "since_entry"] = "chronological"
 
 
 class TrainerSettings(Section, frozen=True):
