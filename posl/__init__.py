@@ -7,6 +7,8 @@ if TYPE_CHECKING:
     from posl.api import forecast, train
     from posl.forecaster import Forecaster
     from posl_models.folds import RollingOrigin, RollingWindow
+    from posl_models.individual.base import Learner
+    from posl_models.individual.conformance import check_learner
     from posl_models.pooled import PooledModel
     from posl_schemas.errors import PoslError
     from posl_schemas.records import Forecast, Observation
@@ -15,11 +17,13 @@ if TYPE_CHECKING:
 __all__ = [
     "Forecast",
     "Forecaster",
+    "Learner",
     "Observation",
     "PooledModel",
     "PoslError",
     "RollingOrigin",
     "RollingWindow",
+    "check_learner",
     "forecast",
     "load_settings",
     "train",
@@ -29,11 +33,13 @@ __all__ = [
 _HOMES = {
     "Forecast": "posl_schemas.records",
     "Forecaster": "posl.forecaster",
+    "Learner": "posl_models.individual.base",
     "Observation": "posl_schemas.records",
     "PooledModel": "posl_models.pooled",
     "PoslError": "posl_schemas.errors",
     "RollingOrigin": "posl_models.folds",
     "RollingWindow": "posl_models.folds",
+    "check_learner": "posl_models.individual.conformance",
     "forecast": "posl.api",
     "load_settings": "posl_schemas.settings",
     "train": "posl.api",

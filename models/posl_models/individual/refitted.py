@@ -92,14 +92,15 @@ class Refitted(Learner):
         key = state[_FINGERPRINT].tobytes()
         if key not in self._fits:
             examples = self._examples(state, self._span(int(state[_COUNT])))
-            with self._thread_pools.limit(limits=1), warnings.catch_warnings(action="ignore"):
+            with _thread_pools(type(self)).limit(limits=1), warnings.catch_warnings(action="ignore"):
                 self._fits[key] = self.fit(examples[:, :-1].copy(), examples[:, -1].copy())
             if len(self._fits) > CACHED_FITS:
                 self._fits.popitem(last=False)
         self._fits.move_to_end(key)
         return self._fits[key]
 
-    @functools.cached_property
-    def _thread_pools(self) -> ThreadpoolController:
-        """Finding the pools takes longer than a small fit."""
-        return ThreadpoolController()
+
+@functools.cache
+def _thread_pools(kind: type) -> ThreadpoolController:
+    """Found once for each kind, which may load libraries of its own: the search takes longer than a small fit."""
+    return ThreadpoolController()
