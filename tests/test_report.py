@@ -83,6 +83,7 @@ def test_awkward_subjects_give_a_self_contained_page(tmp_path):
     assert all(link.startswith(("data:", "#")) for link in re.findall('(?:src|href)="([^"]*)', html))
     assert not re.search(r"<script|://|\bnan\b", re.sub('"data:[^"]*', "", html))
     assert "current value alone" in html
+    assert "forecast <b>0.000</b>" in html
 
 
 def test_another_target_with_no_threshold_and_no_scored_step(tmp_path):

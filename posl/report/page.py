@@ -71,8 +71,8 @@ def _figures(cases: pd.DataFrame, settings: Settings) -> dict[str, Any]:
     return {
         "subjects": subjects,
         "overall": scores.overall(subjects),
-        "mse": ((cases["forecast"] - cases["outcome"]) ** 2).mean(),
-        "mse_last": ((cases["last_value"] - cases["outcome"]) ** 2).mean(),
+        "mse": scores.squared_error(cases, "forecast").mean(),
+        "mse_last": scores.squared_error(cases, "last_value").mean(),
         "candidates": scores.by_candidate(cases, settings),
         "onsets": scores.onsets(cases, settings.threshold),
     }

@@ -28,7 +28,7 @@ class Onsets:
 
 def by_subject(cases: pd.DataFrame) -> pd.DataFrame:
     """A row for each subject, the lowest error ratio first."""
-    error, last_error = cases["forecast"] - cases["outcome"], cases["last_value"] - cases["outcome"]
+    error, last_error = _error(cases, "forecast"), _error(cases, "last_value")
     covered = cases["outcome"].between(cases["lower"], cases["upper"]).astype(float)
     losses = {
         "mse": error**2,
@@ -61,10 +61,10 @@ def overall(subjects: pd.DataFrame) -> dict[str, float]:
 
 def by_candidate(cases: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     """Each candidate's error, and the last value's and the forecast's on just the steps that it answered."""
-    last, forecast = _squared_error(cases, "last_value"), _squared_error(cases, "forecast")
+    last, forecast = squared_error(cases, "last_value"), squared_error(cases, "forecast")
     rows = {}
     for name in settings.candidates:
-        own = _squared_error(cases, f"prediction.{name}")
+        own = squared_error(cases, f"prediction.{name}")
         answered = own.notna()
         rows[name] = {
             "kind": "historical" if name in settings.historical else "individual",
@@ -83,10 +83,10 @@ def best_candidates(cases: pd.DataFrame, settings: Settings) -> dict[str, tuple[
 
     An abstention counts as the last value, so that none wins by answering only at easy steps.
     """
-    last = _squared_error(cases, "last_value")
+    last = squared_error(cases, "last_value")
     best = {}
     for kind, names in ("historical", settings.historical), ("individual", settings.individual):
-        errors = {name: _squared_error(cases, f"prediction.{name}") for name in names}
+        errors = {name: squared_error(cases, f"prediction.{name}") for name in names}
         if risks := [(name, own.fillna(last).mean()) for name, own in errors.items() if own.notna().any()]:
             best[kind] = min(risks, key=lambda pair: pair[1])
     return best
@@ -111,8 +111,14 @@ def onsets(cases: pd.DataFrame, threshold: float | None) -> Onsets | None:
     )
 
 
-def _squared_error(cases: pd.DataFrame, column: str) -> pd.Series:
-    return (cases[column] - cases["outcome"]) ** 2
+def squared_error(cases: pd.DataFrame, column: str) -> pd.Series:
+    return _error(cases, column) ** 2
+
+
+def _error(cases: pd.DataFrame, column: str) -> pd.Series:
+    """Rounding is no error, or a constant series would show an MSE of 1e-29."""
+    error = cases[column] - cases["outcome"]
+    return error.mask(error.abs() <= 1e-14 * cases["outcome"].abs(), 0)
 
 
 def _ratio(error: pd.Series, reference: pd.Series) -> pd.Series:

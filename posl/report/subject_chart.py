@@ -24,7 +24,7 @@ def subject_chart(steps: pd.DataFrame, best: Mapping[str, str], settings: Settin
     end = steps.index[-1] + horizon + 1
     unit, seconds = next((pair for pair in _UNITS if end * settings.step_seconds >= 4 * pair[1]), _UNITS[-1])
     scale = settings.step_seconds / seconds
-    long = end > 1.5 * DETAIL_STEPS
+    long = steps.index[-1] > 1.5 * DETAIL_STEPS
     names = [name for name in settings.candidates if steps[f"prediction.{name}"].notna().any()]
 
     heights = [1.9, 0.7, 0.17 * max(len(names), 2), *([2.1] if long else [])]
@@ -43,9 +43,13 @@ def subject_chart(steps: pd.DataFrame, best: Mapping[str, str], settings: Settin
 
     if long:
         first, last = _detail_window(steps)
-        whole.axvspan(first * scale, (last + horizon) * scale, color="#dfe4ea", linewidth=0, zorder=0)
-        _forecasts(close[0], steps.loc[first:last], best, settings, scale, thin=False)
-        close[0].set(title="A close view of the shaded stretch", xlabel=candidates.get_xlabel(), xmargin=0.01)
+        whole.axvspan(first * scale, last * scale, color="#dfe4ea", linewidth=0, zorder=0)
+        _forecasts(close[0], steps.loc[first - horizon : last], best, settings, scale, thin=False)
+        close[0].set(
+            title="A close view of the shaded stretch",
+            xlabel=candidates.get_xlabel(),
+            xlim=(first * scale, last * scale),
+        )
     handles, labels = (close[0] if long else whole).get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=3)
     return figure
@@ -68,8 +72,8 @@ def _detail_window(steps: pd.DataFrame) -> tuple[int, int]:
     """The latest of the stretches with the most readings. Errors play no part in the choice."""
     read = steps.index[steps["observed"].notna()] if steps["observed"].notna().any() else steps.index
     counts = np.arange(len(read)) - read.searchsorted(read - DETAIL_STEPS, side="right")
-    last = int(read[counts == counts.max()][-1])
-    return max(last - DETAIL_STEPS + 1, 0), last
+    last = max(int(read[counts == counts.max()][-1]), DETAIL_STEPS - 1)
+    return last - DETAIL_STEPS + 1, last
 
 
 def _forecasts(

@@ -39,5 +39,5 @@ def calibration(bins: pd.DataFrame) -> Figure:
     axes.set(xlabel="Probability forecast", ylabel="Share that fell under", xlim=(0, 1), ylim=(0, 1))
     for axis in axes.xaxis, axes.yaxis:
         axis.set_major_formatter(PercentFormatter(1))
-    axes.legend(loc="upper left")
+    figure.legend(loc="outside upper right", ncols=2)
     return figure
