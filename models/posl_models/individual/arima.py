@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -105,8 +106,9 @@ def forecast_weights(ar: Floats, differenced: int, ma: Floats, horizon: int, mem
 def _wanders(errors: Floats) -> int:
     if not errors.std() > 0:
         return 0
-    lags = int(3 * math.sqrt(len(errors)) / 13)
-    return int(kpss(errors, nlags=lags)[0] > _KPSS_AT_5_PERCENT)
+    with warnings.catch_warnings(action="ignore"):  # About its p-value, which is not used.
+        statistic, *_ = kpss(errors, nlags=int(3 * math.sqrt(len(errors)) / 13))
+    return int(statistic > _KPSS_AT_5_PERCENT)
 
 
 def _choose_arma(series: Floats, orders: list[tuple[int, int]]) -> tuple[Floats, Floats]:

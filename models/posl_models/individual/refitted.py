@@ -13,6 +13,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from posl_models.compiled import Floats
+from posl_models.folds import training_span
 from posl_models.individual.base import Learner
 from posl_models.options import flag, names, whole
 from posl_schemas.errors import PoslError
@@ -71,8 +72,7 @@ class Refitted(Learner):
 
     def _span(self, count: int) -> range:
         # A fixed learner's count stops at `first`, so any batch will do for it.
-        stop = count - (count - self._first) % (self._every or 1)
-        return range(max(stop - self._window, 0), stop) if count >= self._first else range(0)
+        return training_span(count, self._first, self._every or 1, self._window) or range(0)
 
     def _ring(self, state: Floats) -> Floats:
         return state[_RING:].reshape(self._capacity, -1)
