@@ -40,13 +40,23 @@ def test_a_forest_predicts_as_scikit_learn_does(examples):
 
 def test_bart_predicts_as_stochtree_does(examples):
     pytest.importorskip("stochtree")
-    x, change, weight = examples
+    x, change, _ = examples
     learner, unseen = bart.Bart(trees=30, draws=4), np.random.default_rng(1).normal(size=(200, 4))
-    trees = learner.fit(x, change, weight, 0)
-    expected = learner.sample(x, change, weight, 0).predict(unseen, type="mean", terms="y_hat")
+    trees = learner.fit(x, change, np.ones(len(x)), 0)
+    expected = learner.sample(x, change, 0).predict(unseen, type="mean", terms="y_hat")
     np.testing.assert_allclose(trees.predict(unseen), expected, atol=1e-9)
     assert trees.predict(np.full((1, 4), np.nan)) == trees.predict(x.mean(axis=0, keepdims=True))
     assert np.mean((trees.predict(x) - change) ** 2) < 0.1 * change.var()
+
+
+@pytest.mark.parametrize("learner", [bart.Bart(trees=30, draws=4), random_forest.RandomForest(trees=10), Linear()])
+def test_light_examples_count_for_little(learner, examples):
+    if learner.lacks:
+        pytest.skip(f"needs {learner.lacks}")
+    x, change, _ = examples
+    light = np.arange(len(x)) % 2 == 0
+    predictor = learner.fit(x, change + 20 * light, np.where(light, 0.002, 1.998), 0)
+    assert abs(np.mean(predictor.predict(x) - change)) < 0.5
 
 
 def test_screening_keeps_what_matters_and_the_baseline(examples):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from posl_models.compiled import Floats
+from posl_models.compiled import Floats, Ints
 from posl_models.historical.base import HistoricalLearner
 from posl_models.historical.network import Standardiser
 from posl_models.historical.trees import Split, Trees
@@ -36,15 +36,15 @@ class Bart(HistoricalLearner):
             self.lacks = "stochtree, which `pip install 'posl[bart]'` brings"
 
     def fit(self, x: Floats, change: Floats, weight: Floats, seed: int) -> Trees:
-        if len(x) > self._max_examples:
-            rows = np.sort(np.random.default_rng(seed).choice(len(x), self._max_examples, replace=False))
-            x, change, weight = x[rows], change[rows], weight[rows]
+        # Weights enter through the draw: with stochtree's own `observation_weights`, light examples ruled the fit.
+        rows = _draw(weight, min(len(x), self._max_examples))
+        x, change = x[rows], change[rows]
         if np.ptp(change) == 0:  # The sampler divides by the spread.
             return Trees.of([float(change[0])])
         centre = Standardiser.fit(x).centre
-        return from_stochtree(self.sample(np.where(np.isnan(x), centre, x), change, weight, seed), centre)
+        return from_stochtree(self.sample(np.where(np.isnan(x), centre, x), change, seed), centre)
 
-    def sample(self, x: Floats, change: Floats, weight: Floats, seed: int) -> Any:
+    def sample(self, x: Floats, change: Floats, seed: int) -> Any:
         from stochtree import BARTModel
 
         model = BARTModel()
@@ -52,13 +52,18 @@ class Bart(HistoricalLearner):
             model.sample(
                 x,
                 change,
-                observation_weights=weight / weight.mean(),
                 num_burnin=self._burn_in,
                 num_mcmc=self._draws,
                 general_params={"random_seed": seed % 2**31, "keep_every": _THINNING, "num_threads": 1},
                 mean_forest_params={"num_trees": self._trees},
             )
         return model
+
+
+def _draw(weight: Floats, count: int) -> Ints:
+    """Rows at even strides through the summed weights."""
+    total = np.cumsum(weight)
+    return np.searchsorted(total, (np.arange(count) + 0.5) * total[-1] / count)
 
 
 def from_stochtree(model: Any, centre: Floats) -> Trees:
