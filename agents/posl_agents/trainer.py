@@ -1,8 +1,9 @@
-"""The trainer role: samples the observations, and refits and publishes the pooled model on a schedule.
+"""The trainer role: samples the observations, and on a schedule fits a pooled model and publishes it if it is no worse.
 
 It runs as a process of its own. `trainer_process` starts it, sends it a job, and reads its reports.
 """
 
+import math
 import os
 import signal
 import sys
@@ -15,35 +16,94 @@ import msgspec
 from confluent_kafka import OFFSET_BEGINNING, Message, TopicPartition
 
 from posl_agents.clients import is_end
+from posl_agents.current_model import CurrentModel
 from posl_agents.learner import decode_keyed
-from posl_agents.model_topic import publish_model
+from posl_agents.model_topic import ModelTopic
 from posl_agents.topics import partition_of
+from posl_agents.trainer_lease import Lease
 from posl_agents.trainer_process import Job, Report
+from posl_models.pooled import PooledModel
+from posl_models.promotion import challenge
 from posl_models.sample import Sample
-from posl_models.training import fit_pooled
 from posl_schemas.decoding import BadRecord
 from posl_schemas.errors import PoslError
 
 
 def train_forever(job: Job) -> Iterator[Report]:
-    source, schedule = job.topics.observations, job.settings.trainer
-    sample = Sample(job.settings)
-    behind = set(range(source.partitions))
-    has_news = False
-    due = time.monotonic() + schedule.every_seconds
-    with closing(job.clients.reader(job.topics.group("trainer"))) as reader:
-        reader.assign([TopicPartition(source.name, number, OFFSET_BEGINNING) for number in behind])
+    with closing(Trainer(job)) as trainer:
         while True:
-            for message in reader.consume(2000, timeout=0.2):
-                if is_end(message):
-                    behind.discard(message.partition() or 0)
-                else:
-                    has_news |= _feed(sample, message, source.partitions)
-            # The oldest records alone should not replace a good model: allow one more period to catch up.
-            is_due = time.monotonic() >= due + (schedule.every_seconds if behind else 0)
-            if is_due and has_news and sample.size >= schedule.min_steps:
-                yield _fit_and_publish(job, sample)
-                has_news, due = False, time.monotonic() + schedule.every_seconds
+            if report := trainer.step():
+                yield report
+
+
+class Trainer:
+    def __init__(self, job: Job) -> None:
+        self._settings, self._source = job.settings, job.topics.observations
+        self._topic = ModelTopic(job.clients, job.topics)
+        self._current = CurrentModel(job.settings, PooledModel.decode(job.given_model) if job.given_model else None)
+        self._sample = Sample(job.settings)
+        self._behind = set(range(self._source.partitions))
+        self._has_news = False
+        self._started = self._due = time.monotonic()
+        self._lease = Lease(job.clients, job.topics)
+        self._reader = job.clients.reader(job.topics.group("trainer"))
+        self._reader.assign([TopicPartition(self._source.name, number, OFFSET_BEGINNING) for number in self._behind])
+
+    def step(self) -> Report | None:
+        """Read some observations, and try for a new model if it is time."""
+        for message in self._reader.consume(2000, timeout=0.2):
+            if is_end(message):
+                self._behind.discard(message.partition() or 0)
+            else:
+                self._has_news |= _feed(self._sample, message, self._source.partitions)
+        if not self._is_ready():
+            return None
+        period = self._settings.trainer.every_seconds
+        if 0 <= (age := self._look_at_models()) < period:
+            self._due = time.monotonic() + period - age
+            return None
+        try:
+            self._topic.tidy(self._current.id)
+            report = self._try_new_model()
+        except PoslError as error:
+            report = Report("failed", str(error))
+        self._has_news, self._due = False, time.monotonic() + period
+        return report
+
+    def close(self) -> None:
+        self._reader.close()
+        self._lease.close()
+
+    def _is_ready(self) -> bool:
+        schedule, now = self._settings.trainer, time.monotonic()
+        # The oldest records alone make a poor model: allow a period to catch up.
+        caught_up = not self._behind or now >= self._started + schedule.every_seconds
+        has_enough = self._has_news and self._sample.size >= schedule.min_steps
+        return caught_up and has_enough and now >= self._due and self._lease.held
+
+    def _look_at_models(self) -> float:
+        """Bring the current model up to date. Returns the newest model's age, which is infinite if none is of use."""
+        catalogue = self._topic.catalogue()
+        self._current.choose(self._topic, catalogue)
+        if self._current.pointer is None:
+            return math.inf
+        return time.time() - next(iter(catalogue.models.values())).published_at
+
+    def _try_new_model(self) -> Report:
+        started, rival = time.monotonic(), self._current.id
+        model, scores = challenge(self._settings, self._sample.stays, self._current.model)
+        effort = f"from a sample of {self._sample.size:,} steps, in {time.monotonic() - started:.1f} s"
+        if model is None and scores is None:
+            return Report("unjudged", f"{rival} stays, as there is no subject to judge on that it was not fitted on")
+        if model is None:
+            return Report("kept", f"the new model, {effort}, is worse", scores)
+        self._look_at_models()
+        if self._current.id != rival:
+            return Report("kept", f"the current model changed while {model.id} was fitted", scores)
+        if not self._lease.held:
+            return Report("kept", f"another trainer took over while {model.id} was fitted", scores)
+        self._topic.publish(model, scores)
+        return Report("published", f"{model.id}, {effort}{'' if scores else ', with nobody to judge on'}", scores)
 
 
 def _feed(sample: Sample, message: Message, partitions: int) -> bool:
@@ -57,16 +117,6 @@ def _feed(sample: Sample, message: Message, partitions: int) -> bool:
             sample.add(observations)
             return True
     return False
-
-
-def _fit_and_publish(job: Job, sample: Sample) -> Report:
-    started = time.monotonic()
-    try:
-        model = fit_pooled(sample)
-        publish_model(job.clients, job.topics, model)
-    except PoslError as error:
-        return Report("failed", str(error))
-    return Report("published", f"{model.id}, from {sample.size:,} steps, in {time.monotonic() - started:.1f} s")
 
 
 def _exit_with_parent() -> None:

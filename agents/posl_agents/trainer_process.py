@@ -2,17 +2,18 @@
 
 import asyncio
 import logging
+import math
 import os
 import sys
 from asyncio.subprocess import PIPE
 from contextlib import suppress
-from typing import Literal
 
 import msgspec
 
 from posl_agents import metrics
 from posl_agents.clients import Clients
 from posl_agents.topics import Topics
+from posl_models.promotion import Scores
 from posl_schemas.settings import Settings
 
 _NICENESS = 10
@@ -25,11 +26,13 @@ class Job(msgspec.Struct):
     settings: Settings
     clients: Clients
     topics: Topics
+    given_model: bytes | None = None
 
 
 class Report(msgspec.Struct):
-    outcome: Literal["published", "failed"]
+    outcome: metrics.Outcome
     detail: str
+    scores: Scores | None = None
 
 
 async def supervise_trainer(job: Job, stop: asyncio.Event) -> None:
@@ -49,6 +52,15 @@ async def _keep_running(job: Job) -> None:
         await asyncio.sleep(_RESTART_SECONDS)
 
 
+def _record(report: Report) -> None:
+    scores = report.scores
+    metrics.TRAINER_SCORE.labels("new").set(scores.new if scores else math.nan)
+    metrics.TRAINER_SCORE.labels("current").set(scores.current if scores else math.nan)
+    metrics.TRAINER_RUNS.labels(report.outcome).inc()
+    level = logging.INFO if report.outcome in ("published", "kept") else logging.WARNING
+    _log.log(level, "Trainer, %s: %s%s", report.outcome, report.detail, f"; it scored {scores}" if scores else "")
+
+
 async def _run(job: Job) -> int:
     child = await asyncio.create_subprocess_exec(
         *(sys.executable, "-P", "-m", "posl_agents.trainer"),
@@ -63,10 +75,7 @@ async def _run(job: Job) -> int:
                 os.setpriority(os.PRIO_PROCESS, child.pid, _NICENESS)
         child.stdin.write(msgspec.json.encode(job) + b"\n")
         async for line in child.stdout:
-            report = msgspec.json.decode(line, type=Report)
-            metrics.TRAINER_RUNS.labels(report.outcome).inc()
-            level = logging.INFO if report.outcome == "published" else logging.WARNING
-            _log.log(level, "The trainer %s: %s", report.outcome, report.detail)
+            _record(msgspec.json.decode(line, type=Report))
         return await child.wait()
     finally:
         with suppress(ProcessLookupError):

@@ -17,9 +17,10 @@ from filelock import FileLock, Timeout
 from posl_agents import metrics
 from posl_agents.agent import Agent
 from posl_agents.clients import Clients
+from posl_agents.current_model import CurrentModel
 from posl_agents.ensembler import Ensembler
 from posl_agents.learner import Learner
-from posl_agents.model_topic import CurrentModel
+from posl_agents.model_topic import ModelTopic
 from posl_agents.partition import Role
 from posl_agents.topics import NoBroker, Topics, ensure_topics
 from posl_agents.trainer_process import Job, supervise_trainer
@@ -87,14 +88,15 @@ class Worker:
         roles: list[Role] = []
         if "learner" in self.roles:
             metrics.MODEL_AGE.set_function(self.current.age)
-            if self.current.model is None or "trainer" in self.roles:
-                await asyncio.to_thread(self.current.follow, self.clients, topics)
+            if self.current.given is None or "trainer" in self.roles:
+                await asyncio.to_thread(self.current.follow, ModelTopic(self.clients, topics))
                 jobs.append(self._follow_models(stop))
             roles.append(Learner(self.settings, topics, lambda: self.current.model))
         if "ensembler" in self.roles:
             roles.append(Ensembler(self.settings, topics))
         if "trainer" in self.roles:
-            jobs.append(supervise_trainer(Job(self.settings, self.clients, topics), stop))
+            given = self.current.given.encode() if self.current.given else None
+            jobs.append(supervise_trainer(Job(self.settings, self.clients, topics, given), stop))
         jobs += [
             Agent(role, topics.group(role.name), self.clients, self._folder(role.name)).run(stop) for role in roles
         ]

@@ -1,5 +1,6 @@
 """A bounded sample of the stream to train on: whole runs of steps, from subjects chosen by a hash of their id."""
 
+import bisect
 import hashlib
 from array import array
 from collections.abc import Iterable
@@ -37,6 +38,9 @@ class Stay:
         self.readings += step.readings
         if not self.baselines or self.baselines[-1][1] != step.baseline:
             self.baselines = [*self.baselines[:1], *self.baselines[1:][-14:], (step.number, step.baseline)]
+
+    def baseline_at(self, step: int) -> Baseline:
+        return self.baselines[max(bisect.bisect_right(self.baselines, step, key=lambda since: since[0]) - 1, 0)][1]
 
     def keep_latest(self, count: int) -> None:
         if (extra := len(self.steps) - count) > 0:

@@ -1,7 +1,7 @@
 """Run the pipeline's agents against Kafka.
 
 Start more workers, each with its own --data, to share the partitions. SIGTERM or Ctrl-C commits and stops.
-With --model and no trainer role, that model alone is used; with a trainer, it serves until a newer one is published.
+With --model and no trainer role, that model alone is used; with a trainer, it serves while none is published.
 """
 
 import argparse
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from posl_agents import metrics
     from posl_agents.clients import Clients
-    from posl_agents.model_topic import CurrentModel
+    from posl_agents.current_model import CurrentModel
     from posl_agents.worker import Worker
 
     settings, model = options.settings_and_model(args)

@@ -35,7 +35,7 @@ class Plan:
 
     @property
     def config(self) -> str:
-        trainer = f"every_seconds = 15\nmin_steps = {self.steps_before_training}"
+        trainer = f"every_seconds = 8\nmin_steps = {self.steps_before_training}"
         return f"[kafka]\npartitions = 2\n\n[trainer]\n{trainer}\n"
 
 

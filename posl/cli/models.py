@@ -1,0 +1,129 @@
+"""List, pin, roll back or publish the pipeline's pooled models.
+
+Learners use the pinned model, or else the newest. Running workers follow within seconds.
+"""
+
+import argparse
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from posl.cli import options
+from posl_schemas.errors import PoslError
+
+if TYPE_CHECKING:
+    from posl_agents.model_topic import Catalogue, ModelTopic
+    from posl_schemas.settings import Settings
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    actions = {
+        "list": "show the published models, the newest first (the default)",
+        "pin": "use this model, whatever is published later",
+        "unpin": "use the newest model again",
+        "rollback": "pin the model before the one in use",
+        "publish": "make a model from `posl train` the newest, without judging it",
+    }
+    _add_options(parser)
+    choices = parser.add_subparsers(dest="action", metavar="ACTION")
+    for name, description in actions.items():
+        action = choices.add_parser(name, help=description, description=description)
+        if name == "pin":
+            action.add_argument("id", metavar="ID", help="a model's id, or its first characters")
+        elif name == "publish":
+            action.add_argument("file", type=Path, metavar="FILE")
+        for option in _add_options(action):
+            option.default = argparse.SUPPRESS  # Or it would undo the same option given before the action.
+
+
+def _add_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
+    before = len(parser._actions)
+    options.add_brokers(parser)
+    options.add_settings(parser)
+    return parser._actions[before:]
+
+
+def run(args: argparse.Namespace) -> None:
+    from posl_agents.clients import Clients
+    from posl_agents.model_topic import ModelTopic
+    from posl_agents.topics import ensure_topics
+
+    settings, _ = options.settings_and_model(args)
+    clients = Clients(args.brokers)
+    topic = ModelTopic(clients, ensure_topics(clients, settings.kafka))
+    models = _Models(topic, topic.catalogue(), settings)
+    match args.action:
+        case "pin":
+            models.pin(args.id)
+        case "unpin":
+            models.unpin()
+        case "rollback":
+            models.roll_back()
+        case "publish":
+            models.publish(args.file)
+        case _:
+            models.show()
+
+
+class _Models:
+    def __init__(self, topic: "ModelTopic", catalogue: "Catalogue", settings: "Settings") -> None:
+        self._topic, self._catalogue, self._settings = topic, catalogue, settings
+
+    def show(self) -> None:
+        catalogue = self._catalogue
+        if not catalogue.models:
+            print("No model has been published.")
+            return
+        in_use = self._first_usable(catalogue.preferred)
+        passed_over = catalogue.preferred[: catalogue.preferred.index(in_use) if in_use else None]
+        row = "{:16}  {:19}  {:>6}  {:>7}  {:>8}  {}".format
+        print(row("id", "published (UTC)", "score", "to beat", "subjects", "state"))
+        for name, pointer in catalogue.models.items():
+            when = f"{datetime.fromtimestamp(pointer.published_at, UTC):%Y-%m-%d %H:%M:%S}"
+            scores = pointer.scores
+            figures = (f"{scores.new:.4f}", f"{scores.current:.4f}", scores.subjects) if scores else ("-", "-", "-")
+            states = {"in use": name == in_use, "pinned": name == catalogue.pinned, "unusable": name in passed_over}
+            print(row(name, when, *figures, ", ".join(state for state, holds in states.items() if holds)).rstrip())
+
+    def pin(self, prefix: str) -> None:
+        name = self._catalogue.find(prefix)
+        try:
+            self._topic.load(self._catalogue, name, self._settings)
+        except PoslError as error:
+            raise PoslError(f"cannot pin {name} (are these the workers' settings?): {error}") from None
+        self._topic.pin(self._catalogue, name)
+        print(f"Pinned {name}. It stays in use until `posl models unpin`.")
+
+    def unpin(self) -> None:
+        self._topic.unpin()
+        pinned = self._catalogue.pinned
+        print(f"Unpinned {pinned}. The newest model is in use." if pinned else "No model was pinned.")
+
+    def roll_back(self) -> None:
+        names = list(self._catalogue.models)
+        if (in_use := self._first_usable(self._catalogue.preferred)) is None:
+            raise PoslError("there is nothing to roll back: no published model fits these settings")
+        if (earlier := self._first_usable(names[names.index(in_use) + 1 :])) is None:
+            raise PoslError(f"there is nothing to roll back to: {in_use} is the oldest usable model")
+        self.pin(earlier)
+
+    def publish(self, file: Path) -> None:
+        from posl_models.pooled import PooledModel
+
+        model = PooledModel.load(file)
+        model.check(self._settings)
+        self._topic.publish(model)
+        self._topic.tidy()
+        print(f"Published {model.id}.")
+        if self._catalogue.pinned not in (None, model.id):
+            print(f"The pinned model {self._catalogue.pinned} stays in use until `posl models unpin`.")
+
+    def _first_usable(self, names: Iterable[str]) -> str | None:
+        for name in names:
+            try:
+                self._topic.load(self._catalogue, name, self._settings)
+            except PoslError:
+                continue
+            return name
+        return None
