@@ -15,7 +15,7 @@ FORMAT_VERSION = 1
 QUALITIES: tuple[Quality, ...] = ("good", "carried", "suspect", "stuck")
 # A row's flags: it begins a stay; its target is too old to forecast from; it is no step, but the subject's exit.
 FIRST, STALE, EXIT = 1, 2, 4
-GUIDES = ("lower", "upper", "p_below")
+GUIDES, GUIDE_LEVELS = ("lower", "upper"), (0.05, 0.95)
 
 _INTEGERS = ("positions", "steps", "times", "flags", "quality")
 _FLOATS = ("outcomes", "level", "scale", "age", "weight")
@@ -48,7 +48,7 @@ class Candidates(Struct, kw_only=True):
     age: np.ndarray
     weight: np.ndarray  # The subject's weight in the risk.
     changes: np.ndarray  # From the last value, by row, horizon and candidate. NaN is an abstention.
-    guides: np.ndarray  # The pooled model's view of the uncertainty, by row, horizon and `GUIDES`.
+    guides: np.ndarray  # The pooled model's quantiles of the change, by row, horizon and `GUIDES`.
     pooled_weights: np.ndarray  # By row, horizon, pooled ensemble and candidate.
 
     def __len__(self) -> int:

@@ -1,6 +1,5 @@
 """A sample's stays as a table for training: the same Z that the learner stage would have made of them."""
 
-import bisect
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +9,6 @@ from posl_models.individual.library import IndividualLibrary
 from posl_models.layout import Layout, Rows
 from posl_models.sample import Stay
 from posl_models.summary import Summariser
-from posl_schemas.records import Baseline
 from posl_schemas.settings import Settings
 
 
@@ -31,7 +29,7 @@ class Dataset:
         self.slots, self.steps = slots[read], steps[read]
         self.times = np.concatenate([np.array(stay.times, np.int64) for stay in stays])[read]
         self.baselines = [
-            _baseline_at(stays[slot], step) for slot, step in zip(self.slots.tolist(), self.steps.tolist(), strict=True)
+            stays[slot].baseline_at(step) for slot, step in zip(self.slots.tolist(), self.steps.tolist(), strict=True)
         ]
 
     def changes(self, horizon: int) -> Floats:
@@ -49,7 +47,3 @@ class Dataset:
             alone = Rows(np.zeros((1, layout.size)), np.zeros(len(rows), np.int64), self.steps[rows])
             parts.append(library.run(alone, self.z[rows], self.target[rows]))
         return np.concatenate(parts)
-
-
-def _baseline_at(stay: Stay, step: int) -> Baseline:
-    return stay.baselines[max(bisect.bisect_right(stay.baselines, step, key=lambda since: since[0]) - 1, 0)][1]

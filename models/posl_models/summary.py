@@ -21,7 +21,7 @@ SCALE_HALF_LIFE = 90.0
 SIGNAL_HALF_LIVES = (3.0, 30.0)
 SIGNAL_CARRY = 3
 HISTORY = 61
-LIMIT = 40.0  # No distance counts as more than this many scales.
+LIMIT = 150.0  # No distance counts as more than this many scales.
 
 # The first columns of Z, which the stages read too.
 LEVEL, SCALE, AGE, STEP, STUCK = range(5)

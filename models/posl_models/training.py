@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from posl_models import registry
 from posl_models.blending import importance
+from posl_models.candidates import GUIDE_LEVELS, GUIDES
 from posl_models.compiled import Floats, Ints
 from posl_models.covariates import encode_covariates, find_covariates
 from posl_models.dataset import Dataset
@@ -27,12 +28,15 @@ from posl_schemas.settings import Settings
 KINDS = {
     "elastic_net": "posl_models.historical.elastic_net:ElasticNet",
     "boosted_trees": "posl_models.historical.boosted_trees:BoostedTrees",
+    "neural_network": "posl_models.historical.neural_network:NeuralNetwork",
     "random_forest": "posl_models.historical.random_forest:RandomForest",
     "linear": "posl_models.historical.linear:Linear",
     "bayesian_linear": "posl_models.historical.linear:BayesianLinear",
     "bart": "posl_models.historical.bart:Bart",
 }
 MIN_EXAMPLES = 50
+SIDE_EXAMPLES = 70_000  # Enough for the fits that only inform weights and intervals.
+GUIDE = {"kind": "boosted_trees", "trees": 100, "depth": 5, "rate": 0.1}
 
 # Told how many fits are done, of how many.
 Progress = Callable[[int, int], None]
@@ -63,6 +67,8 @@ class _Training:
         self._settings, self._progress, self._done = settings, progress, 0
         learners = {name: _build(name, table) for name, table in settings.historical.items()}
         self._learners = {name: learner for name, learner in learners.items() if not learner.lacks}
+        levels = zip(GUIDES, GUIDE_LEVELS, strict=True) if settings.trainer.quantiles else ()
+        self._guides = {name: _build(name, GUIDE | {"quantile": level}) for name, level in levels}
         self._screened: tuple[Ints, Screen] | None = None
         self._data = data = Dataset(settings, stays)
         self._changes = [data.changes(horizon) for horizon in settings.horizons]
@@ -82,6 +88,7 @@ class _Training:
         self.covariates = find_covariates([stay.baselines[-1][1] for stay in stays], settings.covariates)
         self._columns = [*data.features, *(covariate.name for covariate in self.covariates)]
         self.x = np.hstack([data.z, encode_covariates(self.covariates, data.baselines)])
+        data.z = self.x[:, : len(data.features)]  # One copy is enough.
         self._subject_weights = subject_weights(settings, data.baselines)
         self._drop_signals()
 
@@ -97,7 +104,7 @@ class _Training:
         splits = [(rows[train], rows[valid]) for train, valid in folds if len(train) >= MIN_EXAMPLES / 5 and len(valid)]
         if self._validates and not splits and settings.folds.scheme != "subjects":
             raise PoslError(f"no {settings.folds.scheme} fold has enough to train on: raise `folds.first_window`")
-        self._total = (len(splits) + 1) * len(self._learners) * len(settings.horizons)
+        self._total = ((len(splits) + 1) * len(self._learners) + len(self._guides)) * len(settings.horizons)
         if splits:
             validated = self._cross_validate(h, splits, subjects)
             if settings.risk.prior_steps > 0:
@@ -105,13 +112,16 @@ class _Training:
             for name in settings.pooled_ensembles:
                 if settings.ensembles[name].over != "historical" or settings.historical:
                     fit.ensembles[name] = fit_weights(settings, settings.ensembles[name], validated)
-        fit.learners = {name: self._fit(name, rows, change) for name in self._learners}
+        fit.learners = {name: self._fit(name, learner, rows, change) for name, learner in self._learners.items()}
+        fit.guides = {name: self._fit(name, guide, self._some(rows), change) for name, guide in self._guides.items()}
         return fit
 
     def _cross_validate(self, h: int, splits: list[tuple[Ints, Ints]], subjects: Ints) -> CrossValidated:
         change, parts = self._changes[h], []
         for train, valid in splits:
-            said = {name: self._predict(self._fit(name, train, change), valid) for name in self._learners}
+            some = self._some(train)
+            fits = {name: self._fit(name, learner, some, change) for name, learner in self._learners.items()}
+            said = {name: self._predict(fitted, valid) for name, fitted in fits.items()}
             historical = [said.get(name, np.full(len(valid), np.nan)) for name in self._settings.historical]
             parts.append(np.column_stack([*historical, self._individual[valid, h]]))
         rows = np.concatenate([valid for _, valid in splits])
@@ -126,8 +136,11 @@ class _Training:
             covariates=self.x[rows, len(self._data.features) :],
         )
 
-    def _fit(self, name: str, rows: Ints, change: Floats) -> Fitted:
-        learner = self._learners[name]
+    def _some(self, rows: Ints) -> Ints:
+        random = np.random.default_rng(self._settings.trainer.seed)
+        return np.sort(random.choice(rows, SIDE_EXAMPLES, replace=False)) if len(rows) > SIDE_EXAMPLES else rows
+
+    def _fit(self, name: str, learner: HistoricalLearner, rows: Ints, change: Floats) -> Fitted:
         design = Design(self._columns, learner.inputs, learner.scaled)
         if learner.screen:
             inputs = self._screen(rows, change).passing(design.names, learner.screen)
@@ -135,7 +148,8 @@ class _Training:
         x = self.x[rows]
         unit = design.unit(x)
         x, weight = design.select(x), self._subject_weights[rows]
-        if learner.scaled:
+        learner.input_names, learner.subjects = design.names, len(np.unique(self._data.slots[rows]))
+        if learner.scaled and learner not in self._guides.values():
             weight = weight * _balance(self._data.slots[rows], change[rows], unit)
         try:
             predictor = learner.fit(x, change[rows] / unit, weight / weight.mean(), self._settings.trainer.seed)

@@ -65,7 +65,7 @@ class TrainerSettings(Section, frozen=True):
     max_subjects: Count = 3000
     max_steps: Count = 400_000
     judge_steps: Annotated[int, Meta(ge=100)] = 20_000
-    signal_dropout: Annotated[float, Meta(ge=0, le=1)] = 0.3
+    signal_dropout: Annotated[float, Meta(ge=0, le=1)] = 0.4
     quantiles: bool = False
     seed: Steps = 0
 

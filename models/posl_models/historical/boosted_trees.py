@@ -11,7 +11,10 @@ from posl_models.historical.trees import Split, Trees
 
 
 class BoostedTrees(HistoricalLearner):
-    """`feature_share` of the inputs are open to each tree, and a leaf holds at least `min_leaf` examples."""
+    """`feature_share` of the inputs are open to each tree, and a leaf holds at least `min_leaf` examples.
+
+    `penalty` shrinks the leaves. With a `quantile`, that is what the trees predict, in place of the mean.
+    """
 
     def __init__(
         self,
@@ -20,20 +23,24 @@ class BoostedTrees(HistoricalLearner):
         rate: float = 0.05,
         min_leaf: int = 200,
         feature_share: float = 0.4,
+        penalty: float = 0.0,
+        quantile: float | None = None,
         inputs: Sequence[str] = ("*",),
         scaled: bool = True,
     ) -> None:
         self.inputs, self.scaled = inputs, scaled
         self._trees, self._min_leaf = trees, min_leaf
-        self._parameters = {
+        self._parameters: dict[str, Any] = {
             "max_depth": depth,
             "num_leaves": min(2**depth, 255),
             "learning_rate": rate,
             "feature_fraction": feature_share,
+            "lambda_l2": penalty,
+            **({} if quantile is None else {"objective": "quantile", "alpha": quantile}),
         }
 
-    def fit(self, x: Floats, change: Floats, weight: Floats, seed: int, **objective: Any) -> Trees:
-        parameters = self._parameters | objective | {
+    def fit(self, x: Floats, change: Floats, weight: Floats, seed: int) -> Trees:
+        parameters = self._parameters | {
             "min_data_in_leaf": max(5, min(self._min_leaf, len(x) // 50)),
             "max_bin": 63,
             "seed": seed,

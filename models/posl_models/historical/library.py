@@ -14,6 +14,8 @@ from posl_models.summary import feature_names
 from posl_schemas.records import Baseline
 from posl_schemas.settings import Settings
 
+EQUAL_WEIGHTS_PULL = 0.7  # In squared scales a step.
+
 
 class PooledPredictions(NamedTuple):
     changes: Floats
@@ -29,6 +31,8 @@ class HistoricalLibrary:
         size = len(settings.candidates)
         self.prior = np.zeros((len(settings.horizons), size + 3, size + 2))
         if model is None:
+            if settings.risk.standardize:  # With nothing pooled to go by, lean towards equal weights.
+                self.prior[:, :size, :size] = np.eye(size) * EQUAL_WEIGHTS_PULL
             return
         model.check(settings)
         trained, contents = model.settings, model._contents
@@ -43,13 +47,8 @@ class HistoricalLibrary:
             found = [(k, fitted[name]) for k, name in enumerate(names) if name in fitted]
             return [(k, Design(columns, each.inputs, each.scaled), each) for k, each in found]
 
-        # A guide answers for the threshold or the coverage that it was fitted for, and no other.
-        guides = [
-            name if getattr(trained, setting) == getattr(settings, setting) else ""
-            for name, setting in zip(GUIDES, ("coverage", "coverage", "threshold"), strict=True)
-        ]
         self._learners = {h: scorers(fit.learners, list(settings.historical)) for h, fit in self._fits}
-        self._guides = {h: scorers(fit.guides, guides) for h, fit in self._fits}
+        self._guides = {h: scorers(fit.guides, GUIDES) for h, fit in self._fits}
         if (trained.risk.loss, trained.risk.standardize) == (settings.risk.loss, settings.risk.standardize):
             priors = np.array([fit.prior for fit in contents.fits])
             self.prior = conform_prior(priors, (trained.horizons, settings.horizons), self._names)

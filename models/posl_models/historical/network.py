@@ -21,9 +21,9 @@ class Standardiser(Struct):
     def fit(cls, x: Floats, margin: float = 3.0) -> "Standardiser":
         """`margin` is how far, in standard deviations, an input may lie beyond the range that was seen."""
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A signal may never have come.
-            low, high, centre, spread = (
-                np.nan_to_num(f(x, axis=0)) for f in (np.nanmin, np.nanmax, np.nanmean, np.nanstd)
-            )
+            # A column at a time: over the whole table, these would make two more copies of it.
+            columns = [[f(column) for f in (np.nanmin, np.nanmax, np.nanmean, np.nanstd)] for column in x.T]
+        low, high, centre, spread = np.nan_to_num(np.reshape(columns, (-1, 4)).T)
         varies = spread > 1e-9 * np.abs(centre)
         return cls(low - margin * spread, high + margin * spread, centre, np.where(varies, spread, np.inf))
 
@@ -80,7 +80,7 @@ def _forward(signal: Floats, layer: Floats, rectify: bool) -> Floats:
             sums[k] = layer[-1, k]
         for j in range(signal.shape[1]):
             value, weights = signal[i, j], layer[j]
-            for k in range(len(sums)):
+            for k in range(len(sums) if value != 0 else 0):  # Most rectified inputs are zero.
                 sums[k] += value * weights[k]
         for k in range(len(sums) if rectify else 0):
             sums[k] = max(sums[k], 0.0)
