@@ -142,7 +142,7 @@ def followers(pairs, seed, steps=300):
 LINKED = {
     "link_by": "room",
     "horizons": [1],
-    "individual": {"ridge_slow": {"inputs": ["linked_gap.level"], "outlier": 50}},
+    "individual": {"ridge_slow": {"inputs": ["linked_gap.level"], "outlier": 50, "penalty": 1}},
 }
 
 
