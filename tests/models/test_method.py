@@ -153,7 +153,7 @@ def test_linked_subjects_learn_from_each_other_s_past():
         said = posl.forecast(observations, settings=posl.load_settings(config)).query("subject_id == '0-follows'")
         return np.mean((said["forecast"].to_numpy()[100:-1] - said["last_value"].to_numpy()[101:]) ** 2)
 
-    assert error(LINKED) < 0.1 * error({"horizons": [1]})
+    assert error(LINKED | {"risk": {"prior_steps": 0}}) < 0.1 * error({"horizons": [1]})
 
 
 def test_links_depend_neither_on_order_within_a_step_nor_on_other_groups():
