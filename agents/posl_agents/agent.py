@@ -15,6 +15,7 @@ from posl_agents import metrics
 from posl_agents.changelog import Changes
 from posl_agents.clients import Clients
 from posl_agents.faust_internals import App, CheckpointConsumer, Fetch
+from posl_agents.logs import describe
 from posl_agents.outbox import Outbox
 from posl_agents.partition import Partition, Role
 from posl_schemas.errors import PoslError
@@ -63,7 +64,7 @@ class Agent:
         for future in done:
             future.result()
         if working not in done:
-            raise PoslError(f"the {self._role.name}'s Faust app failed: {self._app.crash_reason!r}")
+            raise PoslError(f"the {self._role.name}'s Faust app failed: {describe(self._app.crash_reason)}")
         serving.cancel()
         await self._app.stop()
 

@@ -1,11 +1,14 @@
 """The configuration of every Kafka client that posl opens."""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer
 from confluent_kafka.admin import AdminClient
+
+from posl_agents.security import Security
 
 MAX_MESSAGE_BYTES = 8 << 20
 
@@ -17,9 +20,11 @@ class Clients:
     """Opens clients of the cluster at `brokers`, which is HOST:PORT, or several with commas between."""
 
     brokers: str
+    security: Security = field(default_factory=Security.from_environment)
 
-    def admin(self) -> AdminClient:
-        return AdminClient(self._config({"log_level": 0}))  # Its callers report failures in their own words.
+    def admin(self, on_error: Callable[[KafkaError], None] = lambda _: None) -> AdminClient:
+        """It logs nothing: its callers report failures in their own words."""
+        return AdminClient(self._config({"log_level": 0, "error_cb": on_error}))
 
     def producer(self, patience_seconds: int = 0) -> Producer:
         """A producer that keeps order and makes no duplicates. By default it never gives up."""
@@ -49,6 +54,10 @@ class Clients:
             )
         )
 
+    def member(self, group: str, config: dict[str, Any]) -> Consumer:
+        """A consumer that is to join `group`."""
+        return Consumer(self._config(config | {"group.id": group}))
+
     def faust_options(self) -> dict[str, Any]:
         return {
             "broker": [f"aiokafka://{address.strip()}" for address in self.brokers.split(",")],
@@ -57,6 +66,7 @@ class Clients:
             "broker_heartbeat_interval": 1,
             "broker_max_poll_records": 2000,
             "consumer_auto_offset_reset": "earliest",
+            **self.security.for_faust(),
         }
 
     def _producer_config(self, own: dict[str, Any]) -> dict[str, Any]:
@@ -71,7 +81,8 @@ class Clients:
         return self._config(shared | own)
 
     def _config(self, own: dict[str, Any]) -> dict[str, Any]:
-        return {"bootstrap.servers": self.brokers, "client.id": "posl", "logger": _log, "log_level": 3} | own
+        shared = {"bootstrap.servers": self.brokers, "client.id": "posl", "logger": _log, "log_level": 3}
+        return shared | self.security.for_librdkafka() | own
 
 
 def is_end(message: Message) -> bool:

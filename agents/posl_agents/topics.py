@@ -1,6 +1,7 @@
 """The topics: their names, their creation, and the partition that a subject belongs to."""
 
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -9,34 +10,37 @@ from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import AdminClient, TopicDescription
 from confluent_kafka.cimpl import NewTopic
 
+from posl_agents.access import Denied, connect, require_access
+from posl_agents.access import NoBroker as NoBroker
 from posl_agents.clients import MAX_MESSAGE_BYTES, Clients
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import KafkaSettings
 
 TOMBSTONE_SECONDS = 86_400
-CONNECT_SECONDS = 5.0
 
 _CREATE_SECONDS = 30
 _LARGE = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
+_DAY_MS = 86_400_000
+# Kafka deletes and compacts closed segments only, so their age is part of the time that erasure takes.
+_EXPIRING = {"cleanup.policy": "delete", "retention.ms": str(7 * _DAY_MS), "segment.ms": str(_DAY_MS)}
 _COMPACTED = _LARGE | {
     "cleanup.policy": "compact",
     "delete.retention.ms": str(TOMBSTONE_SECONDS * 1000),
+    "max.compaction.lag.ms": str(_DAY_MS),
+    "segment.ms": str(_DAY_MS),
     "segment.bytes": str(128 << 20),
 }
 _CONFIGS = {
-    "observations": {"message.timestamp.type": "LogAppendTime"},  # Idleness must not depend on a producer's clock.
-    "candidates": _LARGE,
-    "forecasts": {},
-    "rejects": {},
+    # Idleness and expiry must not depend on a producer's clock.
+    "observations": _EXPIRING | {"message.timestamp.type": "LogAppendTime"},
+    "candidates": _EXPIRING | _LARGE,
+    "forecasts": _EXPIRING,
+    "rejects": _EXPIRING,
     "models": _COMPACTED,
     "learner-changelog": _COMPACTED,
     "ensembler-changelog": _COMPACTED,
 }
 _PARTITIONED_ALIKE = ("candidates", "learner-changelog", "ensembler-changelog")
-
-
-class NoBroker(PoslError):
-    pass
 
 
 @dataclass(frozen=True)
@@ -69,15 +73,9 @@ def partition_of(key: bytes, partitions: int) -> int:
     return (murmur2(key) & 0x7FFFFFFF) % partitions
 
 
-def ensure_topics(clients: Clients, settings: KafkaSettings) -> Topics:
-    """Create the topics that are missing. If the observations topic exists, its partition count rules."""
-    admin = clients.admin()
-    try:
-        existing = set(admin.list_topics(timeout=CONNECT_SECONDS).topics)
-    except KafkaException:
-        raise NoBroker(
-            f"no Kafka broker answers at {clients.brokers}: start one with `posl broker`, or give --brokers"
-        ) from None
+def ensure_topics(clients: Clients, settings: KafkaSettings, roles: Iterable[str] = ()) -> Topics:
+    """Create the missing topics, and check the ACLs of `roles`. An existing observations topic sets the partitions."""
+    admin, existing = connect(clients)
 
     def ensure(kinds: dict[str, int]) -> dict[str, Topic]:
         names = {kind: f"{settings.topic_prefix}.{kind}" for kind in kinds}
@@ -98,6 +96,7 @@ def ensure_topics(clients: Clients, settings: KafkaSettings) -> Topics:
                 f"{topics['observations'].name} has {count} partitions but {topic.name} has {topic.partitions}. "
                 "State cannot follow a change of the count: start afresh under another `kafka.topic_prefix`"
             )
+    require_access(admin, settings.topic_prefix, roles)
     return Topics(settings.topic_prefix, **{kind.replace("-", "_"): topic for kind, topic in topics.items()})
 
 
@@ -108,6 +107,11 @@ def _create(admin: AdminClient, topics: list[NewTopic]) -> None:
         try:
             creation.result()
         except KafkaException as error:
+            if error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+                raise Denied(
+                    f"Kafka's ACLs let this user neither see nor create the topic {name}: grant Describe on it, "
+                    "or have an operator create the topics with `posl models`. See docs/security.md"
+                ) from None
             if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                 raise PoslError(f"cannot create the topic {name}: {error.args[0].str()}") from None
 

@@ -18,6 +18,7 @@ from confluent_kafka import OFFSET_BEGINNING, Message, TopicPartition
 from posl_agents.clients import is_end
 from posl_agents.current_model import CurrentModel
 from posl_agents.learner import decode_keyed
+from posl_agents.logs import describe, start_logging
 from posl_agents.model_topic import ModelTopic
 from posl_agents.topics import partition_of
 from posl_agents.trainer_lease import Lease
@@ -66,7 +67,7 @@ class Trainer:
             self._topic.tidy(self._current.id)
             report = self._try_new_model()
         except PoslError as error:
-            report = Report("failed", str(error))
+            report = Report("failed", describe(error))
         self._has_news, self._due = False, time.monotonic() + period
         return report
 
@@ -126,6 +127,7 @@ def _exit_with_parent() -> None:
 
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which ends us.
+    start_logging()
     job = msgspec.json.decode(sys.stdin.buffer.readline(), type=Job)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     reports = os.dup(sys.stdout.fileno())

@@ -19,7 +19,7 @@ _CONFIG = {
 class Lease:
     def __init__(self, clients: Clients, topics: Topics) -> None:
         self.held = False
-        self._member = Consumer(clients._config(_CONFIG | {"group.id": topics.group("trainer-lease")}))
+        self._member = clients.member(topics.group("trainer-lease"), _CONFIG)
         self._member.subscribe([topics.models.name], on_assign=self._gain, on_revoke=self._lose, on_lost=self._lose)
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._stay_in_group, daemon=True)

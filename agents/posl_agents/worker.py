@@ -105,7 +105,7 @@ class Worker:
     async def _wait_for_kafka(self, stop: asyncio.Event) -> Topics | None:
         while not stop.is_set():
             try:
-                return await asyncio.to_thread(ensure_topics, self.clients, self.settings.kafka)
+                return await asyncio.to_thread(ensure_topics, self.clients, self.settings.kafka, self.roles)
             except NoBroker as error:
                 _log.warning("Waiting, because %s", error)
         return None

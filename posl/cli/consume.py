@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
 
     settings, _ = options.settings_and_model(args)
     clients = Clients(args.brokers)
-    topics = ensure_topics(clients, settings.kafka)
+    topics = ensure_topics(clients, settings.kafka, ["consumer"])
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())  # The usual way to end, so the table is still written.

@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
 
     settings, _ = options.settings_and_model(args)
     clients = Clients(args.brokers)
-    topic = ModelTopic(clients, ensure_topics(clients, settings.kafka))
+    topic = ModelTopic(clients, ensure_topics(clients, settings.kafka, ["operator"]))
     models = _Models(topic, topic.catalogue(), settings)
     match args.action:
         case "pin":

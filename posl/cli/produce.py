@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> None:
 
     settings, _ = options.settings_and_model(args)
     clients = Clients(args.brokers)
-    topics = ensure_topics(clients, settings.kafka)
+    topics = ensure_topics(clients, settings.kafka, ["producer"])
     observations = options.read_recordings(args, settings)
     paced = _paced(observations, args.speed) if args.speed else observations
     count = send_observations(clients, topics, paced, message_keys(settings))

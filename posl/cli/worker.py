@@ -28,6 +28,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--metrics-port", type=int, metavar="N", help="serve /metrics on this port; 0 takes a free one (default: 0)"
     )
     parser.add_argument("--metrics-host", default="127.0.0.1", metavar="HOST", help="default: %(default)s")
+    parser.add_argument(
+        "--log-level",
+        choices=("debug", "info", "warning", "error"),
+        default="info",
+        help="debug may show subjects and readings (default: %(default)s)",
+    )
     options.add_brokers(parser)
     options.add_settings(parser)
 
@@ -36,26 +42,16 @@ def run(args: argparse.Namespace) -> None:
     from posl_agents import metrics
     from posl_agents.clients import Clients
     from posl_agents.current_model import CurrentModel
+    from posl_agents.logs import start_logging
     from posl_agents.worker import Worker
 
     settings, model = options.settings_and_model(args)
     current = CurrentModel(settings, model, Path(args.model).stat().st_mtime) if model else CurrentModel(settings)
-    log = _start_logging()
+    start_logging(args.log_level)
+    log = logging.getLogger("posl_agents")
     port = metrics.serve(args.metrics_host, args.metrics_port or 0)
     log.info("Starting as %s, with metrics at http://%s:%d/metrics", ", ".join(args.roles), args.metrics_host, port)
     Worker(settings, Clients(args.brokers), args.roles, args.data, current).run()
-
-
-def _start_logging() -> logging.Logger:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.ERROR)
-    logging.getLogger("posl_agents.faust_internals").setLevel(logging.ERROR)  # Faust's chatter bears this name.
-    # A new cluster answers so until it has made its offsets topic, and the client tries again.
-    logging.getLogger("aiokafka.consumer.group_coordinator").addFilter(
-        lambda record: "GroupCoordinatorNotAvailable" not in record.getMessage()
-    )
-    log = logging.getLogger("posl_agents")
-    log.setLevel(logging.INFO)
-    return log
 
 
 def _roles(text: str) -> tuple[str, ...]:

@@ -1,0 +1,98 @@
+"""The worker's log. Short of the level `debug`, it holds no text that could quote a subject or a reading."""
+
+import logging
+import os
+import sys
+import threading
+import traceback
+import warnings
+from pathlib import Path
+
+from aiokafka.errors import KafkaError
+from confluent_kafka import KafkaException
+
+from posl_schemas.errors import PoslError
+
+LEVEL_VARIABLE = "POSL_LOG_LEVEL"
+
+_WITHHELD = "(text withheld; --log-level debug shows it)"
+_PACKAGES = ("posl", "posl_agents", "posl_models", "posl_schemas")
+_FAUST = "posl_agents.faust_internals"  # Faust logs under the name of the module that subclasses it.
+# These speak of connections, offsets and files, never of what a record holds.
+_DISCREET_LOGGERS = (*_PACKAGES, "aiokafka")
+_DISCREET_ERRORS = (PoslError, KafkaException, KafkaError, OSError, ImportError, MemoryError)
+
+_log = logging.getLogger(__name__)
+
+
+def start_logging(level: str | None = None) -> None:
+    """Take over logging, warnings and uncaught errors. A child process that gives no level gets its parent's."""
+    level = os.environ[LEVEL_VARIABLE] = level or os.environ.get(LEVEL_VARIABLE) or "info"
+    debugging = level == "debug"
+    handler = logging.StreamHandler()
+    handler.setFormatter((logging.Formatter if debugging else _Discreet)("%(asctime)s %(levelname)s %(message)s"))
+    # Libraries never get DEBUG, at which aiokafka prints its requests, the login among them.
+    libraries = logging.INFO if debugging else logging.ERROR
+    logging.basicConfig(handlers=[handler], level=libraries, force=True)
+    logging.getLogger("posl_agents").setLevel(level.upper())
+    logging.getLogger(_FAUST).setLevel(libraries)
+    # A new cluster answers so until it has made its offsets topic, and the client tries again.
+    logging.getLogger("aiokafka.consumer.group_coordinator").addFilter(
+        lambda record: "GroupCoordinatorNotAvailable" not in record.getMessage()
+    )
+    sys.excepthook = lambda _kind, error, _trace: _log_uncaught(error)
+    threading.excepthook = lambda event: _log_uncaught(event.exc_value)
+    sys.unraisablehook = lambda event: _log_uncaught(event.exc_value)
+    if not debugging:
+        warnings.showwarning = _log_warning
+
+
+def _log_uncaught(error: BaseException | None) -> None:
+    _log.error("Uncaught: %s", error, exc_info=None if isinstance(error, PoslError) else error)
+
+
+def _log_warning(
+    message: Warning | str,
+    category: type[Warning],
+    filename: str,
+    lineno: int,
+    file: object = None,
+    line: object = None,
+) -> None:
+    ours = category is UserWarning and Path(filename).parent.name in _PACKAGES
+    _log.warning("%s at %s:%d: %s", category.__name__, filename, lineno, message if ours else _WITHHELD)
+
+
+class _Discreet(logging.Formatter):
+    """Keeps where a thing happened and its kind. `KeyError('bed-7')` shows why the text has to go."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        record = logging.makeLogRecord(record.__dict__ | {"exc_text": None})
+        ours = Path(record.pathname).parent.name in _PACKAGES
+        if record.name.partition(".")[0] not in _DISCREET_LOGGERS or (record.name == _FAUST and not ours):
+            record.msg, record.args = f"{record.name}, at {record.filename}:{record.lineno} {_WITHHELD}", None
+        elif isinstance(record.args, tuple):
+            record.args = tuple(describe(arg) if isinstance(arg, BaseException) else arg for arg in record.args)
+        record.msg = describe(record.msg) if isinstance(record.msg, BaseException) else record.msg
+        error, record.exc_info = record.exc_info[1] if record.exc_info else None, None
+        return "\n".join([super().format(record), *_tracebacks(error)])
+
+
+def describe(error: BaseException | None) -> str:
+    """An error in words that are safe to log."""
+    debugging = os.environ.get(LEVEL_VARIABLE) == "debug"
+    if not isinstance(error, PoslError):
+        return f"{type(error).__name__}: {error if debugging or isinstance(error, _DISCREET_ERRORS) else _WITHHELD}"
+    cause = error.__cause__  # Ours may quote a learner's.
+    return str(error).replace(str(cause), describe(cause)) if cause and str(cause) else str(error)
+
+
+def _tracebacks(error: BaseException | None) -> list[str]:
+    chain: list[BaseException] = []
+    while error is not None and error not in chain:
+        chain.append(error)
+        error = error.__cause__ or (None if error.__suppress_context__ else error.__context__)
+    return [
+        f"Traceback (most recent call last):\n{''.join(traceback.format_tb(link.__traceback__))}{describe(link)}"
+        for link in reversed(chain)
+    ]

@@ -1,0 +1,133 @@
+"""TLS and SASL, read from the environment and put in each client library's terms."""
+
+import os
+import ssl
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+from posl_schemas.errors import PoslError
+
+PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
+MECHANISMS = ("SCRAM-SHA-512", "SCRAM-SHA-256", "PLAIN")
+
+_TLS = ("CA_FILE", "CERT_FILE", "KEY_FILE", "KEY_PASSWORD", "KEY_PASSWORD_FILE")
+_SASL = ("MECHANISM", "USERNAME", "PASSWORD", "PASSWORD_FILE")
+
+
+@dataclass(frozen=True)
+class Security:
+    """It is no part of the settings, which are stored in every pooled model."""
+
+    protocol: str = "PLAINTEXT"
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+    key_password: str | None = field(default=None, repr=False)
+    mechanism: str | None = None
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    @classmethod
+    def from_environment(cls, environment: Mapping[str, str] = os.environ) -> Self:
+        """Errors name variables and never quote them: a secret may have been put in the wrong one."""
+        given = {name: value for name, value in environment.items() if value}
+        protocol = _choice(given, "POSL_SECURITY_PROTOCOL", PROTOCOLS)
+        uses_sasl = protocol.startswith("SASL")
+        _refuse_unused(given, "POSL_TLS_", _TLS, protocol, protocol.endswith("SSL"))
+        _refuse_unused(given, "POSL_SASL_", _SASL, protocol, uses_sasl)
+        security = cls(
+            protocol,
+            ca_file=given.get("POSL_TLS_CA_FILE"),
+            cert_file=given.get("POSL_TLS_CERT_FILE"),
+            key_file=given.get("POSL_TLS_KEY_FILE"),
+            key_password=_secret(given, "POSL_TLS_KEY_PASSWORD"),
+            mechanism=_choice(given, "POSL_SASL_MECHANISM", MECHANISMS) if uses_sasl else None,
+            username=given.get("POSL_SASL_USERNAME"),
+            password=_secret(given, "POSL_SASL_PASSWORD"),
+        )
+        if uses_sasl and not (security.username and security.password):
+            raise PoslError(f"{protocol} needs POSL_SASL_USERNAME, and POSL_SASL_PASSWORD or POSL_SASL_PASSWORD_FILE")
+        if bool(security.cert_file) != bool(security.key_file):
+            raise PoslError("POSL_TLS_CERT_FILE and POSL_TLS_KEY_FILE go together")
+        security.tls_context()  # A bad file shows now, not in the midst of connecting.
+        return security
+
+    @property
+    def uses_tls(self) -> bool:
+        return self.protocol.endswith("SSL")
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        if not self.uses_tls:
+            return None
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+        except OSError as error:
+            raise PoslError(f"POSL_TLS_CA_FILE is no readable PEM certificate: {error.strerror}") from None
+        if self.cert_file:
+            try:
+                # With no password at all, OpenSSL would ask at the terminal.
+                context.load_cert_chain(self.cert_file, self.key_file, self.key_password or "")
+            except OSError as error:
+                raise PoslError(
+                    "POSL_TLS_CERT_FILE and POSL_TLS_KEY_FILE are no readable PEM pair, "
+                    f"or POSL_TLS_KEY_PASSWORD is wrong: {error.strerror}"
+                ) from None
+        return context
+
+    def for_librdkafka(self) -> dict[str, str]:
+        config = {
+            "security.protocol": self.protocol,
+            "ssl.endpoint.identification.algorithm": "https",
+            "ssl.ca.location": self.ca_file,
+            "ssl.certificate.location": self.cert_file,
+            "ssl.key.location": self.key_file,
+            "ssl.key.password": self.key_password,
+            "sasl.mechanism": self.mechanism,
+            "sasl.username": self.username,
+            "sasl.password": self.password,
+        }
+        return {name: value for name, value in config.items() if value is not None}
+
+    def for_faust(self) -> dict[str, Any]:
+        from faust.auth import SASLCredentials, SSLCredentials  # Slow to import, and only workers need it.
+
+        context = self.tls_context()
+        if self.mechanism is None:
+            return {"broker_credentials": SSLCredentials(context)} if context else {}
+        return {
+            "broker_credentials": SASLCredentials(
+                username=self.username, password=self.password, ssl_context=context, mechanism=self.mechanism
+            )
+        }
+
+
+def _choice(given: Mapping[str, str], name: str, choices: tuple[str, ...]) -> str:
+    if (value := given.get(name, choices[0]).upper()) not in choices:
+        raise PoslError(f"{name} must be one of {', '.join(choices)}")
+    return value
+
+
+def _refuse_unused(given: Mapping[str, str], prefix: str, known: tuple[str, ...], protocol: str, used: bool) -> None:
+    """Whoever sets one of these believes that it protects them."""
+    for name in given:
+        if name.startswith(prefix) and name.removeprefix(prefix) not in known:
+            raise PoslError(f"{name} is unknown. There are {', '.join(prefix + ending for ending in known)}")
+        if name.startswith(prefix) and not used:
+            raise PoslError(f"{name} is set, but POSL_SECURITY_PROTOCOL is {protocol}, which would not use it")
+
+
+def _secret(given: Mapping[str, str], name: str) -> str | None:
+    if (path := given.get(f"{name}_FILE")) is None:
+        secret = given.get(name)
+    elif name in given:
+        raise PoslError(f"set {name} or {name}_FILE, not both")
+    else:
+        try:
+            secret = Path(path).read_text(encoding="utf-8", errors="replace").rstrip("\r\n")
+        except OSError as error:
+            raise PoslError(f"cannot read the file that {name}_FILE names: {error.strerror}") from None
+    if secret and not (secret.isprintable() and "\N{REPLACEMENT CHARACTER}" not in secret):
+        raise PoslError(f"{name} must be one line of UTF-8 text")
+    return secret
