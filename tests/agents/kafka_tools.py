@@ -22,7 +22,7 @@ def write(clients, records):
 
 def read(clients, topic):
     messages, behind = [], set(range(topic.partitions))
-    with closing(clients.reader("test")) as reader:
+    with closing(clients.reader("posl.test")) as reader:
         reader.assign([TopicPartition(topic.name, number, OFFSET_BEGINNING) for number in behind])
         while behind:
             for message in reader.consume(1000, timeout=0.05):
@@ -50,7 +50,7 @@ class Counting:
     def __init__(self, topics):
         self.source, self.changelog, self.stage = topics.observations, topics.learner_changelog, self
         self.output = topics.forecasts
-        self.seen = 0
+        self.seen, self.terms = 0, {}
 
     def encode_state(self, count):
         return b"%d" % count
