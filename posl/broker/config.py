@@ -7,7 +7,6 @@ HOST = "127.0.0.1"
 
 JVM_OPTIONS = (
     "-Xms64m",
-    "-Xmx512m",
     # The quick compiler and the simple collector start sooner, and leave the cores to the workers.
     "-XX:TieredStopAtLevel=1",
     "-XX:+UseSerialGC",

@@ -27,9 +27,18 @@ class LocalBroker:
     """One Kafka node on loopback, with its topics in `data`. It can be restarted, and never outlives this process.
 
     Without a `port` it takes a free one, and keeps it over restarts. `properties` add to the server's, or replace them.
+    Nodes that share a `cluster_id` form a cluster, if their `properties` give them ids and name each other as voters.
     """
 
-    def __init__(self, data: Path, port: int | None = None, properties: Mapping[str, str] = {}) -> None:
+    def __init__(
+        self,
+        data: Path,
+        port: int | None = None,
+        properties: Mapping[str, str] = {},
+        *,
+        cluster_id: str | None = None,
+        heap_mb: int = 512,
+    ) -> None:
         if port is not None and not 0 < port < 2**16:
             raise PoslError(f"the port must be between 1 and 65535, not {port}")
         self.data = Path(data).absolute()
@@ -38,6 +47,8 @@ class LocalBroker:
         self.port = port or free_port()
         self.log = self.data / "broker.log"
         self._properties = dict(properties)
+        self._cluster_id = cluster_id or base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+        self._jvm_options = (*JVM_OPTIONS, f"-Xmx{heap_mb}m")
         self._process: TetheredProcess | None = None
         self._held = ExitStack()
 
@@ -57,7 +68,7 @@ class LocalBroker:
         try:
             self._lock_folder()
             _require_free(self.port)
-            java = [str(find_java()), *JVM_OPTIONS, "-cp", os.pathsep.join(map(str, classpath()))]
+            java = [str(find_java()), *self._jvm_options, "-cp", os.pathsep.join(map(str, classpath()))]
             config = self._write_config()
             if not (self.data / "logs" / "meta.properties").exists():
                 self._format(java, config)
@@ -94,8 +105,8 @@ class LocalBroker:
         return config
 
     def _format(self, java: list[str], config: Path) -> None:
-        cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-        command = [*java, "kafka.tools.StorageTool", "format", f"--cluster-id={cluster_id}", f"--config={config}"]
+        options = (f"--cluster-id={self._cluster_id}", f"--config={config}")
+        command = [*java, "kafka.tools.StorageTool", "format", *options]
         self._run(command, until=lambda: self._process is not None and self._process.exit_code == 0)
 
     def _run(self, command: list[str], until: Callable[[], bool]) -> None:
