@@ -1,19 +1,27 @@
 """Finds out at the start whether Kafka lets us in, and lets each role do its work. Clients would retry for ever."""
 
+import socket
+import ssl
+import struct
 from collections.abc import Iterable
 from concurrent.futures import Future
+from contextlib import ExitStack
 from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import AclOperation, AdminClient
 
 from posl_agents.clients import Clients
+from posl_agents.security import Security
 from posl_schemas.errors import PoslError
 
-CONNECT_SECONDS = 5.0
-
-_SLICE_SECONDS = 0.5
-_HANG_UPS = ("Disconnected", "Invalid response size", "SSL handshake failed", "reset by peer")
+_ANSWER_SECONDS = 5.0
+_ATTEMPT_SECONDS = (0.5, 1.5, 3.0)  # A refusal shows only when an attempt has run out.
+_PROBE_SECONDS = 0.5
+# Kafka requests: size, kind, version, correlation id, no client id. Only the first may come before a login.
+_API_VERSIONS = struct.pack(">ihh4sh", 10, 18, 0, b"posl", -1)
+_METADATA = struct.pack(">ihh4shi?", 15, 3, 4, b"posl", -1, 0, False)
 _DENIALS = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZATION_FAILED)
 
 
@@ -54,19 +62,18 @@ NEEDS = {
 
 def connect(clients: Clients) -> tuple[AdminClient, set[str]]:
     """An admin client that has been let in, and the names of the topics that it may see."""
+    errors: list[KafkaError] = []
+    admin = clients.admin(errors.append)
     hang_ups = 0
-    for _ in range(2):  # One hang-up may be a broker that is stopping. A client reports each kind of error once.
-        errors: list[KafkaError] = []
-        admin = clients.admin(errors.append)
-        for _ in range(round(CONNECT_SECONDS / 2 / _SLICE_SECONDS)):
-            try:
-                return admin, set(admin.list_topics(timeout=_SLICE_SECONDS).topics)
-            except KafkaException:
-                admin.poll(0)
-                for error in errors:
-                    _raise_if_refusal(clients, error)
-        hang_ups += any(words in error.str() for error in errors for words in _HANG_UPS)
-    if hang_ups == 2:
+    for seconds in _ATTEMPT_SECONDS:
+        try:
+            return admin, set(admin.list_topics(timeout=seconds).topics)
+        except KafkaException:
+            admin.poll(0)
+        for error in errors:
+            _raise_if_refusal(clients, error)
+        hang_ups += any(_hangs_up(address.strip(), clients.security) for address in clients.brokers.split(","))
+    if hang_ups == len(_ATTEMPT_SECONDS):  # Fewer may be a broker that is stopping.
         raise Denied(
             f"{clients.brokers} takes the connection and hangs up: POSL_SECURITY_PROTOCOL is "
             f"{clients.security.protocol}; is that the listener's protocol, and does it want a client certificate?"
@@ -74,9 +81,27 @@ def connect(clients: Clients) -> tuple[AdminClient, set[str]]:
     raise NoBroker(f"no Kafka broker answers at {clients.brokers}: start one with `posl broker`, or give --brokers")
 
 
+def _hangs_up(address: str, security: Security) -> bool:
+    """Whether something listens, but drops a request. librdkafka reports that just as it does a broker that is down."""
+    with ExitStack() as stack:
+        try:
+            url = urlsplit(address if "://" in address else f"//{address}")
+            line = stack.enter_context(socket.create_connection((url.hostname, url.port or 9092), _PROBE_SECONDS))
+        except (OSError, ValueError):
+            return False
+        try:
+            if context := security.tls_context():
+                line = stack.enter_context(context.wrap_socket(line, server_hostname=url.hostname))
+            line.sendall(_API_VERSIONS if security.mechanism else _METADATA)
+            return stack.enter_context(line.makefile("rb")).read(8)[4:] != b"posl"
+        except OSError as error:
+            return isinstance(error, ConnectionError | ssl.SSLError)
+
+
 def _raise_if_refusal(clients: Clients, error: KafkaError) -> None:
     text = error.str()
-    if error.code() == KafkaError._AUTHENTICATION and not any(words in text for words in _HANG_UPS):
+    was_cut_off = "transport failure" in text or "Disconnected" in text
+    if error.code() == KafkaError._AUTHENTICATION and not was_cut_off:
         raise Denied(f"Kafka refused the login: check POSL_SECURITY_PROTOCOL and POSL_SASL_* ({text})")
     if "certificate verify failed" in text:
         raise Denied(
@@ -96,7 +121,7 @@ def require_access(admin: AdminClient, prefix: str, roles: Iterable[str]) -> Non
         topics |= {(f"{prefix}.{name}", AclOperation.WRITE) for name in needs.writes}
         groups |= {(f"{prefix}.{name}", AclOperation.READ) for name in needs.joins}
         groups |= {(f"{prefix}.{name}", AclOperation.DESCRIBE) for name in needs.names}
-    options: dict[str, Any] = {"include_authorized_operations": True, "request_timeout": CONNECT_SECONDS}
+    options: dict[str, Any] = {"include_authorized_operations": True, "request_timeout": _ANSWER_SECONDS}
     missing: list[str] = []
     if topics:
         answers = admin.describe_topics(TopicCollection(list(dict(topics))), **options)
