@@ -13,6 +13,7 @@ from posl.recordings import from_frame
 from posl.tables import to_frame
 from posl_models.pooled import PooledModel
 from posl_models.sample import Sample
+from posl_schemas.decoding import to_observation
 from posl_schemas.records import Observation
 from posl_schemas.settings import Settings, load_settings
 
@@ -57,4 +58,4 @@ def forecast(
 
 
 def _observations(data: Recording, subjects: pd.DataFrame | None, settings: Settings) -> Iterable[Observation]:
-    return from_frame(data, subjects, settings) if isinstance(data, pd.DataFrame) else data
+    return from_frame(data, subjects, settings) if isinstance(data, pd.DataFrame) else map(to_observation, data)

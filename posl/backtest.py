@@ -1,5 +1,6 @@
 """Replaying a recording, with the pooled model refitted at set times on all that came before them."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from itertools import groupby
@@ -16,6 +17,13 @@ def backtest(
     forecaster: Forecaster, observations: Iterable[Observation], refit_at: Sequence[datetime] = ()
 ) -> Iterator[Forecasts]:
     """`refit_at` are the paper's t_s. Each new model serves from the first observation at or after its time."""
+    yield from _replay(forecaster, observations, refit_at)
+    forecaster._forget(math.inf)  # So that samples which still wait for the next one are counted as unused.
+
+
+def _replay(
+    forecaster: Forecaster, observations: Iterable[Observation], refit_at: Sequence[datetime]
+) -> Iterator[Forecasts]:
     if not refit_at:
         yield from forecaster._batches(observations)
         return

@@ -1,5 +1,6 @@
 """The ensembler role: the candidates' predictions in, forecasts out. It depends on nothing but its topic."""
 
+import logging
 from collections.abc import Sequence
 
 import msgspec
@@ -8,11 +9,14 @@ from aiokafka import ConsumerRecord
 from posl_agents import metrics
 from posl_agents.learner import CLOCK_HEADER, CLOCK_TICK_SECONDS
 from posl_agents.outbox import Outgoing
-from posl_agents.partition import Partition
+from posl_agents.partition import Partition, terms_of
 from posl_agents.topics import Topics
 from posl_models.candidates import Candidates
 from posl_models.ensembler_stage import EnsemblerStage
+from posl_schemas.errors import NewerFormat, PoslError
 from posl_schemas.settings import Settings
+
+_log = logging.getLogger(__name__)
 
 
 class Ensembler:
@@ -23,19 +27,28 @@ class Ensembler:
         self.changelog = topics.ensembler_changelog
         self.idle_seconds = settings.idle_seconds + CLOCK_TICK_SECONDS
         self.stage = EnsemblerStage(settings)
+        self.terms = terms_of(settings, self.stage.state_bytes)
         self._forecasts = topics.forecasts.name
 
     def process(self, partition: Partition, records: Sequence[ConsumerRecord]) -> list[Outgoing]:
         outputs = []
         watermarks = partition.checkpoint.watermarks
         for record in records:
-            candidates = Candidates.decode(record.value or b"")
+            try:
+                candidates, clock = Candidates.decode(record.value or b""), _clock(record)
+            except NewerFormat:
+                raise
+            except PoslError:  # It will never be readable, and every subject of the partition waits behind it.
+                metrics.DAMAGED.labels("candidates").inc()
+                where = (record.offset, partition.number, self.source.name)
+                _log.error("The record at offset %d of partition %d of %s is damaged, and is passed over", *where)
+                continue
             # A learner that recovers sends rows again, perhaps from a newer model. The first ones stand.
             is_new = candidates.positions > watermarks.get(partition.number, -1)
             if not is_new.any():
                 continue
             watermarks[partition.number] = int(candidates.positions[-1])
-            partition.states.clock = max(partition.states.clock, int(dict(record.headers)[CLOCK_HEADER]))
+            partition.states.clock = max(partition.states.clock, clock)
             forecasts = self.stage.process(partition.states, candidates if is_new.all() else candidates.take(is_new))
             outputs += [
                 Outgoing(self._forecasts, forecast.subject_id.encode(), msgspec.json.encode(forecast))
@@ -43,3 +56,10 @@ class Ensembler:
             ]
         metrics.FORECASTS.inc(len(outputs))
         return outputs
+
+
+def _clock(record: ConsumerRecord) -> int:
+    digits = dict(record.headers).get(CLOCK_HEADER) or b""
+    if not digits.isdigit() or len(digits) > 18:
+        raise PoslError("a record of candidates has no clock")
+    return int(digits)

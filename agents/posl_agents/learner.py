@@ -7,10 +7,12 @@ import msgspec
 from aiokafka import ConsumerRecord
 
 from posl_agents import metrics
+from posl_agents.batches import MAX_BATCH_BYTES, OVERSIZED_HEADER
 from posl_agents.outbox import Outgoing
-from posl_agents.partition import Partition
+from posl_agents.partition import Partition, terms_of
 from posl_agents.topics import Topics, partition_of
 from posl_models.candidates import Candidates
+from posl_models.clock import UNCONFIRMED
 from posl_models.learner_stage import LearnerStage
 from posl_models.links import group_of
 from posl_models.pooled import PooledModel
@@ -21,6 +23,7 @@ from posl_schemas.settings import Settings
 ORIGIN_HEADER = "posl-origin"
 CLOCK_HEADER = "posl-clock"
 MAX_CANDIDATES_BYTES = 500_000
+MAX_KEY_BYTES = 4096
 
 _INDEX_BITS = 16
 _MAX_INPUTS = 5000
@@ -31,11 +34,18 @@ CLOCK_TICK_SECONDS = 60
 class Learner:
     name = "learner"
 
-    def __init__(self, settings: Settings, topics: Topics, current_model: Callable[[], PooledModel | None]) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        topics: Topics,
+        current_model: Callable[[], PooledModel | None],
+        on_model_failure: Callable[[PooledModel, Exception], None] | None = None,
+    ) -> None:
         self.source = topics.observations
         self.changelog = topics.learner_changelog
         self.idle_seconds = settings.idle_seconds + CLOCK_TICK_SECONDS
-        self.stage = LearnerStage(settings)
+        self.stage = LearnerStage(settings, on_model_failure)
+        self.terms = terms_of(settings, self.stage.state_bytes)
         self._settings = settings
         self._topics = topics
         self._current_model = current_model
@@ -54,11 +64,17 @@ class Learner:
                     inputs = []
             if inputs:
                 outputs += self._learn(partition, inputs)
+        for held in partition.states.take_lapsed():
+            where = (partition.number, records[-1].offset)
+            outputs.append(self._reject("wild_clock", UNCONFIRMED, held.subject_id, msgspec.json.encode(held), *where))
         return outputs
 
     def _admit(self, partition: Partition, record: ConsumerRecord, outputs: list[Outgoing]) -> list[Observation]:
         """The record's observations, unless it is bad, belongs elsewhere, or was passed on to here before."""
         try:
+            if record.value is None and (first := dict(record.headers).get(OVERSIZED_HEADER)):
+                size = f"expands to more than {MAX_BATCH_BYTES:,} bytes"
+                raise BadRecord("too_large", f"the batch from offset {_quote(first[:20])} to this one {size}")
             key, observations = decode_keyed(self._settings, record.key, record.value)
         except BadRecord as bad:
             subject_id = _quote(record.key[:1024]) if record.key else None
@@ -110,6 +126,8 @@ class Learner:
 
 def decode_keyed(settings: Settings, key: bytes | None, value: bytes | None) -> tuple[bytes, list[Observation]]:
     """A message's observations, and the key that decides their partition."""
+    if key and len(key) > MAX_KEY_BYTES:
+        raise BadRecord("too_large", f"the key has {len(key):,} bytes; the limit is {MAX_KEY_BYTES:,}")
     observations = decode_observations(value)
     if settings.link_by is None:
         subject = observations[0].subject_id.encode()

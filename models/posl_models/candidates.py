@@ -8,7 +8,8 @@ from msgspec import Struct
 
 from posl_models import arrays
 from posl_models.arrays import require
-from posl_schemas.errors import PoslError
+from posl_models.clock import EARLIEST, LATEST, MAX_STEP
+from posl_schemas.errors import NewerFormat, PoslError
 from posl_schemas.records import Quality
 
 FORMAT_VERSION = 1
@@ -19,6 +20,7 @@ GUIDES, GUIDE_LEVELS = ("lower", "upper"), (0.05, 0.95)
 
 _INTEGERS = ("positions", "steps", "times", "flags", "quality")
 _FLOATS = ("outcomes", "level", "scale", "age", "weight")
+_RANGES = {"steps": (0, MAX_STEP), "times": (EARLIEST, LATEST), "quality": (0, len(QUALITIES) - 1)}
 _BY_ROW = (*_INTEGERS, *_FLOATS, "changes", "guides", "pooled_weights")
 
 
@@ -81,25 +83,31 @@ class Candidates(Struct, kw_only=True):
 
     @classmethod
     def decode(cls, data: bytes) -> "Candidates":
-        if (version := arrays.decode(data, _Header, "a record of candidates").version) != FORMAT_VERSION:
-            raise PoslError(f"a record of candidates has format {version}, from a newer posl: upgrade this worker")
+        if (version := arrays.decode(data, _Header, "a record of candidates").version) > FORMAT_VERSION:
+            raise NewerFormat("a record of candidates", version, FORMAT_VERSION)
         batch = arrays.decode(data, cls, "a record of candidates")
         try:
             batch._validate()
         except ValueError as error:
             raise PoslError(f"a record of candidates is damaged: {error}") from None
+        batch.age = batch.age.clip(0, MAX_STEP)  # One subject's nonsense must not cost the others their rows.
         return batch
 
     def _validate(self) -> None:
         rows, horizons, size = len(self), len(self.horizons), len(self.names)
+        if not (horizons and size):  # Else its arrays could be empty, and claim any shape.
+            raise ValueError("it has no horizon or no candidate")
         for name in (*_INTEGERS, *_FLOATS):
             require(getattr(self, name), np.int64 if name in _INTEGERS else float, rows)
         require(self.prior, float, horizons, size + 3, size + 2)
         require(self.changes, float, rows, horizons, size)
         require(self.guides, float, rows, horizons, len(GUIDES))
         require(self.pooled_weights, float, rows, horizons, len(self.pooled_ensembles), size)
-        if (self.steps < 0).any() or ((self.quality < 0) | (self.quality >= len(QUALITIES))).any():
-            raise ValueError("a step or a quality is out of range")
+        for name, (low, high) in _RANGES.items():
+            if rows and not low <= getattr(self, name).min() <= getattr(self, name).max() <= high:
+                raise ValueError(f"its {name} are out of range")
+        if (self.positions[1:] <= self.positions[:-1]).any():
+            raise ValueError("its positions do not rise")
 
 
 class _Header(Struct):

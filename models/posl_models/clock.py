@@ -9,14 +9,30 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
+from posl_schemas.errors import PoslError
 from posl_schemas.records import Baseline, Observation, Reason
 from posl_schemas.settings import Settings
 
 MAX_SAMPLES = 128
 MAX_LANDMARKS = 48
+MAX_SPANS, SPAN_LANDMARKS = 4, 8
+MAX_BASELINE_FIELDS, MAX_BASELINE_TEXT = 128, 1024
+MAX_STEP = 2**52  # The kernels keep steps in doubles.
 RESET_AFTER = 3
+UNCONFIRMED = "its time is far ahead, and no sample came after it"
 # 0001-01-02 to 9000-01-01: inside these, a step's start and its horizons are all dates that Python can hold.
 EARLIEST, LATEST = -62_135_510_400, 221_845_392_000
+
+
+Landmarks = list[tuple[float, int]]
+
+
+class Span(NamedTuple):
+    """Times that an earlier stay, or this one before its clock was reset, has been through."""
+
+    first: float
+    last: float
+    landmarks: Landmarks
 
 
 class Clock(Struct, array_like=True, gc=False):
@@ -37,16 +53,20 @@ class Clock(Struct, array_like=True, gc=False):
     arrivals: int = 0
     published: int = 0  # How many of the arrivals the step's summary holds.
     held: Observation | None = None  # A sample far ahead, until the next one confirms its time.
-    landmarks: list[tuple[float, int]] = []  # Times and checksums, spread over the stay, that tell a replay.
+    landmarks: Landmarks = []  # Times and checksums, spread over the stay, that tell a replay.
     landmark_stride: int = 1
     behind: list[float] = []  # The first and the last times in a run of samples far in the past.
+    former: list[Span] = []
 
-    def is_sound(self, n_signals: int) -> bool:
+    def is_sound(self, n_signals: int, step_seconds: int) -> bool:
         """Whether a clock that was read from storage is one that could have been written."""
-        times = (self.entry, self.origin, self.latest)
+        times = (self.entry, self.origin + self.step * step_seconds, self.latest)
         return (
-            all(2 * EARLIEST - LATEST <= time <= LATEST for time in times)
-            and 0 <= self.step <= 2 * (LATEST - EARLIEST)
+            all(EARLIEST <= time <= LATEST for time in times)
+            and 0 <= self.step <= MAX_STEP
+            and 0 <= self.published <= self.arrivals <= MAX_STEP
+            and 0 <= self.target_samples <= MAX_STEP
+            and (self.held is None or self.origin + self.step * step_seconds <= seconds(self.held.time) <= LATEST)
             and min(self.sample_stride, self.landmark_stride) >= 1
             and all(len(readings) == 8 * n_signals for _, readings in self.samples)
         )
@@ -85,7 +105,9 @@ class Timekeeper:
         self._step_seconds = settings.step_seconds
         self._jump_steps = settings.jump_steps
         self._idle_seconds = settings.idle_seconds
-        self._latest = LATEST - min(max(settings.horizons) * settings.step_seconds, LATEST // 2)
+        self._latest = LATEST - max(settings.horizons) * settings.step_seconds
+        if self._latest < LATEST // 2:
+            raise PoslError("the longest horizon reaches past the calendar: lower it, or `step_seconds`")
 
     def take(self, clock: Clock | None, observation: Observation) -> Clock | None:
         """Take in one observation, and return the subject's clock, which is another one in a new stay."""
@@ -93,23 +115,29 @@ class Timekeeper:
         if not EARLIEST <= time <= self._latest:
             self._refuse("wild_clock", "its time is outside the calendar", observation)
             return clock
+        if observation.baseline and (excess := _baseline_excess(clock, observation.baseline)):
+            self._refuse("too_large", excess, observation)
+            return clock
         if clock is None:
-            return self._admit(observation, time)
+            return self._admit(None, observation, time)
         if clock.held is not None:
             clock = self._settle_held(clock, clock.held, observation, time)
         if observation.exit:
             return self._exit(clock, observation, time)
         if clock.exited:
-            if time > clock.latest:
-                return self._admit(observation, time)
+            far_behind = self._step_of(clock, time) - clock.step < -self._jump_steps
+            if time > clock.latest or (far_behind and self._was_reset(clock, observation, time)):
+                return self._admit(clock, observation, time)
             self._refuse("late", "the subject has exited since", observation)
             return clock
         ahead = self._step_of(clock, time) - clock.step
         if ahead > self._jump_steps:
-            clock.held = observation
+            clock.held, clock.behind = observation, []
         elif ahead >= 0:
             self._record(clock, observation, time)
         elif ahead < -self._jump_steps and self._was_reset(clock, observation, time):
+            self._close(clock)
+            clock.former = _spans(clock)
             clock.origin = self._grid(time) - (clock.step + 1) * self._step_seconds
             clock.entry, clock.latest, clock.landmarks, clock.landmark_stride = time, time, [], 1
             self._record(clock, observation, time)
@@ -127,8 +155,8 @@ class Timekeeper:
             values = dict(zip(stored_signals, stored.unpack(packed), strict=True))
             clock.samples[index] = time, self._doubles.pack(*(values.get(name, math.nan) for name, *_ in self._ranges))
 
-    def _admit(self, observation: Observation, time: float) -> Clock:
-        clock = Clock(entry=time, origin=self._grid(time), latest=time, baseline={})
+    def _admit(self, before: Clock | None, observation: Observation, time: float) -> Clock:
+        clock = Clock(time, self._grid(time), time, {}, former=_spans(before) if before else [])
         self._record(clock, observation, time)
         if observation.exit:
             self._leave(clock, time)
@@ -144,21 +172,24 @@ class Timekeeper:
             self._refuse("wild_clock", "its time is far ahead of the samples before and after it", held)
         elif held_time - clock.latest > self._idle_seconds:
             self._close(clock)
-            clock = self._admit(held, held_time)
+            clock = self._admit(clock, held, held_time)
         else:
             self._record(clock, held, held_time)
         return clock
 
     def _exit(self, clock: Clock, observation: Observation, time: float) -> Clock:
+        clock.behind = []  # In a replay this record may be a landmark, which the run would seem to have missed.
         if clock.exited:
             if observation.values and time > clock.latest:
-                return self._admit(observation, time)
+                return self._admit(clock, observation, time)
             if observation.values:
                 self._refuse("late", "the subject has exited since", observation)
         elif self._step_of(clock, time) < clock.step:
             self._refuse("late", "the subject has been seen since this exit", observation)
         else:
-            if observation.values:
+            if observation.values and time - clock.latest > self._idle_seconds:
+                self._refuse("wild_clock", "the stay has ended, but these readings are far ahead of it", observation)
+            elif observation.values:
                 self._record(clock, observation, time)
             self._leave(clock, time)
         return clock
@@ -167,7 +198,7 @@ class Timekeeper:
         self._close(clock)
         # An exit with a wild time must not bar the subject's return.
         clock.latest = max(clock.latest, min(time, clock.latest + self._jump_steps * self._step_seconds))
-        clock.exited, clock.baseline, clock.samples, clock.landmarks = True, {}, [], []
+        clock.exited, clock.baseline, clock.samples, clock.landmarks = True, {}, [], _few(clock.landmarks)
 
     def _record(self, clock: Clock, observation: Observation, time: float) -> None:
         number = self._step_of(clock, time)
@@ -247,7 +278,7 @@ class Timekeeper:
         """Tell a clock that was set back from old data sent again: both give a run of samples in the past.
 
         A replay meets each landmark with the value that was seen there. A reset clock passes one with another
-        value, or runs before the stay began.
+        value, or runs at a time that the subject has never been through.
         """
         if self._target not in observation.values:
             return False
@@ -255,12 +286,13 @@ class Timekeeper:
         if not run or not 0 < time - run[-1] <= self._jump_steps * self._step_seconds:
             run = []
         clock.behind = run = [*run[:1], *run[1:][-(RESET_AFTER - 2) :], time]
-        if (time, zlib.crc32(self._pack(observation)[:8])) in clock.landmarks:
+        known = [clock.landmarks] if time >= clock.entry else []
+        known += [span.landmarks for span in reversed(clock.former) if span.first <= time <= span.last]
+        mark = (time, zlib.crc32(self._pack(observation)[:8]))
+        if any(mark in landmarks for landmarks in known):
             clock.behind = []
             return False
-        return len(run) == RESET_AFTER and (
-            time < clock.entry or any(run[0] <= at <= time for at, _ in clock.landmarks)
-        )
+        return len(run) == RESET_AFTER and (not known or any(run[0] <= at <= time for at, _ in known[0]))
 
     def _step_of(self, clock: Clock, time: float) -> int:
         return int((time - clock.origin) // self._step_seconds)
@@ -272,3 +304,29 @@ class Timekeeper:
 
     def _refuse(self, reason: Reason, detail: str, observation: Observation) -> None:
         self.refused.append(Refused(reason, detail, observation))
+
+
+def _few(landmarks: Landmarks) -> Landmarks:
+    return landmarks[:: math.ceil(len(landmarks) / SPAN_LANDMARKS) or 1]
+
+
+def _spans(clock: Clock) -> list[Span]:
+    """The clock's former spans and its present one. When they are too many, the oldest two become one."""
+    spans = [*clock.former, Span(clock.entry, clock.latest, _few(clock.landmarks))]
+    if len(spans) > MAX_SPANS:
+        a, b = spans[:2]
+        spans[:2] = [Span(min(a.first, b.first), max(a.last, b.last), _few(a.landmarks + b.landmarks))]
+    return spans
+
+
+def _baseline_excess(clock: Clock | None, baseline: Baseline) -> str | None:
+    """Covariates add up over a stay, so the limit on one record does not bound them."""
+    known = clock.baseline if clock else {}
+    if baseline.items() <= known.items():
+        return None
+    waiting = clock.held.baseline if clock and clock.held else {}
+    if len(known | waiting | baseline) > MAX_BASELINE_FIELDS:
+        return f"the subject would have more than {MAX_BASELINE_FIELDS} baseline fields"
+    if any(isinstance(text, str) and len(text) > MAX_BASELINE_TEXT for text in (*baseline, *baseline.values())):
+        return f"a baseline field's name or value has more than {MAX_BASELINE_TEXT:,} characters"
+    return None

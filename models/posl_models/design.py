@@ -22,7 +22,8 @@ class Design:
     def __init__(self, features: Sequence[str], inputs: Sequence[str], scaled: bool) -> None:
         self.names: list[str] = []
         for pattern in inputs:
-            matches = [name for name in features if name == pattern or fnmatchcase(name, pattern)]
+            # A category may have * or ? in its name, which must not bring in other columns than were fitted.
+            matches = [pattern] if pattern in features else [name for name in features if fnmatchcase(name, pattern)]
             if not matches and "*" not in pattern:
                 raise PoslError(f"there is no feature {pattern!r}. {suggest(pattern, features)}")
             self.names += [name for name in matches if name not in self.names]

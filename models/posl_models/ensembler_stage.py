@@ -25,6 +25,10 @@ class EnsemblerStage:
         self._blenders = [Blender(settings, self._layout, horizon) for horizon in settings.horizons]
         self._calibrators = [Calibrator(settings, self._layout, horizon) for horizon in settings.horizons]
 
+    @property
+    def state_bytes(self) -> int:
+        return 8 * self._layout.size + len(self._layout.description)
+
     def process(self, states: States[Floats], candidates: Candidates) -> Forecasts:
         settings = self._settings
         batch = candidates.conform(settings.candidates, settings.horizons, settings.pooled_ensembles)

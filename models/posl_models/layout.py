@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import msgspec
@@ -45,12 +46,15 @@ class Layout:
 
     def __init__(self) -> None:
         self.size = 0
-        self.description = b""
         self._axes: _Description = {}
+
+    @cached_property
+    def description(self) -> bytes:
+        return msgspec.msgpack.encode(self._axes)
 
     def block(self, name: str, *axes: Axis) -> Block:
         self._axes[name] = [axis if isinstance(axis, int) else list(axis) for axis in axes]
-        self.description = msgspec.msgpack.encode(self._axes)
+        vars(self).pop("description", None)
         start, self.size = self.size, self.size + math.prod(_shape(self._axes[name]))
         return Block(start, self.size)
 
@@ -66,7 +70,10 @@ class Layout:
         if any(n < 0 for shape in shapes for n in shape) or len(numbers) != 8 * sum(map(math.prod, shapes)):
             raise PoslError("a stored state does not match its own description")
         state = self.new()
-        stored = _views(np.frombuffer(numbers, "<f8"), stored_axes)
+        try:
+            stored = _views(np.frombuffer(numbers, "<f8"), stored_axes)
+        except ValueError as error:  # An empty block can claim any shape.
+            raise PoslError(f"a stored state is damaged: {error}") from None
         for name, block in _views(state, self._axes).items():
             if name in stored and stored[name].ndim == block.ndim:
                 shared = [_shared(*pair) for pair in zip(stored_axes[name], self._axes[name], strict=True)]

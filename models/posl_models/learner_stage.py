@@ -1,7 +1,7 @@
 """The first stage: from observations to each candidate's prediction."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,10 +9,10 @@ import msgspec
 import numpy as np
 
 from posl_models.candidates import EXIT, FIRST, STALE, Candidates
-from posl_models.clock import Clock, Step, Timekeeper
-from posl_models.compiled import Floats
+from posl_models.clock import Clock, Refused, Step, Timekeeper
+from posl_models.compiled import Floats, Ints
 from posl_models.covariates import as_number
-from posl_models.historical.library import HistoricalLibrary
+from posl_models.historical.library import HistoricalLibrary, PooledPredictions
 from posl_models.individual.library import IndividualLibrary
 from posl_models.layout import Layout
 from posl_models.links import Group, group_of, link
@@ -26,7 +26,8 @@ from posl_schemas.settings import Settings
 
 _ROWS_PER_INPUT = 8  # More than an observation can close: a step, a held sample's, its own, and an exit.
 _NOTHING = np.empty(0)
-_GROUP_KEY = "\0" * 257  # Longer than any subject's id, so that a group's key is never a subject's.
+_MAX_ID = 256
+_GROUP_KEY = "\0" * (_MAX_ID + 1)  # Longer than any subject's id, so that a group's key is never a subject's.
 
 
 @dataclass(slots=True)
@@ -62,7 +63,11 @@ _decoder = msgspec.msgpack.Decoder(_Stored | Group)
 class LearnerStage:
     """`(state, observations, pooled model) -> (state, candidates)`, with no I/O, no clock and no effect of batching."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(
+        self, settings: Settings, on_model_failure: Callable[[PooledModel, Exception], None] | None = None
+    ) -> None:
+        """With `on_model_failure`, a pooled model that raises is reported to it, and its learners abstain."""
+        self._on_model_failure = on_model_failure
         self._settings = settings
         self._signals = list(settings.ranges)
         self._layout = Layout()
@@ -78,12 +83,19 @@ class LearnerStage:
         """Failed fits by learner, since the caller last cleared this."""
         return self._individual.failures
 
+    @property
+    def state_bytes(self) -> int:
+        return 8 * self._layout.size + len(self._layout.description)
+
+    @staticmethod
+    def held(state: SubjectState | Group) -> Observation | None:
+        """The sample that waits for the next one. Whoever drops the state must report it as unused."""
+        return state.clock.held if isinstance(state, SubjectState) else None
+
     def process(
         self, states: States[Any], inputs: Sequence[tuple[int, Observation]], model: PooledModel | None
     ) -> tuple[Candidates, list[Refusal]]:
         """Each input comes with its position in the stream. Positions must rise."""
-        if model is not self._historical.model:
-            self._historical = HistoricalLibrary(self._settings, model)
         rows: list[_Row] = []
         refusals: list[Refusal] = []
         for position, observation in inputs:
@@ -91,7 +103,7 @@ class LearnerStage:
             if self._timekeeper.refused:
                 refusals += [Refusal(position, *refused) for refused in self._timekeeper.refused]
                 self._timekeeper.refused.clear()
-        return self._predict(rows), refusals
+        return self._predict(rows, model), refusals
 
     def encode_state(self, state: SubjectState | Group) -> bytes:
         if isinstance(state, Group):
@@ -102,8 +114,10 @@ class LearnerStage:
     def decode_state(self, data: bytes) -> SubjectState | Group:
         stored = unpack_state(data, _decoder)
         if isinstance(stored, Group):
+            if not all(abs(value) <= 1e30 for readings in stored.members.values() for _, value in readings):
+                raise PoslError("a stored state is damaged: a linked subject's reading is out of range")
             return stored
-        if not stored.clock.is_sound(len(stored.signals)):
+        if not stored.clock.is_sound(len(stored.signals), self._settings.step_seconds):
             raise PoslError("a stored state is damaged: its clock makes no sense")
         if stored.signals != self._signals:
             self._timekeeper.repack(stored.clock, stored.signals)
@@ -113,6 +127,11 @@ class LearnerStage:
     def _take(self, states: States[Any], position: int, observation: Observation, rows: list[_Row]) -> None:
         subject = observation.subject_id
         state = states.get(subject)
+        if type(state) is not SubjectState:
+            state = None
+            if refused := self._bar(states, observation):
+                self._timekeeper.refused.append(refused)
+                return
         clock = self._timekeeper.take(state.clock if state else None, observation)
         if clock is None:
             return
@@ -132,13 +151,37 @@ class LearnerStage:
             rows.append(_Row(subject, position, _NOTHING, Step(0, 0, self._no_readings, {}, False, False)))
         states[subject] = state
 
+    def _bar(self, states: States[Any], newcomer: Observation) -> Refused | None:
+        if len(newcomer.subject_id) > _MAX_ID:  # Tables have not been through the decoder.
+            return Refused("too_large", f"the subject's id has more than {_MAX_ID} characters", newcomer)
+        if len(states) >= (limit := self._settings.max_subjects):
+            return Refused("too_many_subjects", f"there are {limit:,} already: raise `max_subjects`", newcomer)
+        return None
+
     def _link(self, states: States[Any], subject: str, step: Step) -> Step:
         group = None
         if (name := group_of(self._settings, step.baseline)) is not None:
-            states[_GROUP_KEY + name] = group = states.get(_GROUP_KEY + name) or Group()
+            group = states.get(_GROUP_KEY + name)
+            if not isinstance(group, Group):
+                group = Group() if len(states) < self._settings.max_subjects else None
+            if group is not None:
+                states[_GROUP_KEY + name] = group
         return link(self._settings, group, subject, step)
 
-    def _predict(self, rows: list[_Row]) -> Candidates:
+    def _pooled(
+        self, model: PooledModel | None, z: Floats, baselines: Sequence[Baseline], steps: Ints
+    ) -> PooledPredictions:
+        try:
+            if model is not self._historical.model:
+                self._historical = HistoricalLibrary(self._settings, model)
+            return self._historical.run(z, baselines, steps)
+        except Exception as error:
+            if model is None or self._on_model_failure is None:
+                raise
+            self._on_model_failure(model, error)
+            return self._pooled(None, z, baselines, steps)
+
+    def _predict(self, rows: list[_Row], model: PooledModel | None) -> Candidates:
         settings = self._settings
         subjects, positions, vectors, closed = zip(*rows, strict=True) if rows else [()] * 4
         numbers, times, packed, baselines, first, revises = zip(*closed, strict=True) if rows else [()] * 6
@@ -155,7 +198,7 @@ class LearnerStage:
             fresh = (z[:, AGE] <= settings.stale_steps) & ~revision
             individual[fresh] = self._individual.run(batch.where(fresh[~exits]), z[fresh], readings[fresh, 0])
 
-        pooled = self._historical.run(z, baselines, steps)
+        pooled = self._pooled(model, z, baselines, steps)
         model = self._historical.model
         candidates = Candidates(
             model_id=model.id if model else None,

@@ -10,11 +10,12 @@ from msgspec import Struct
 
 from posl_models import arrays
 from posl_models.candidates import GUIDES
-from posl_models.covariates import Covariate
+from posl_models.clock import MAX_BASELINE_FIELDS
+from posl_models.covariates import MAX_COLUMNS, Covariate
 from posl_models.historical.base import Predictor
 from posl_models.pooled_weights import PooledWeights
 from posl_models.summary import feature_names
-from posl_schemas.errors import PoslError
+from posl_schemas.errors import NewerFormat, PoslError
 from posl_schemas.files import atomic_path
 from posl_schemas.settings import Settings
 
@@ -84,7 +85,7 @@ class PooledModel:
             raise PoslError("this is not a pooled model; `posl train` makes one")
         _, version, digest = _HEADER.unpack_from(data)
         if version > FORMAT_VERSION:
-            raise PoslError(f"the model has format {version}, but this posl reads up to {FORMAT_VERSION}: upgrade posl")
+            raise NewerFormat("the model", version, FORMAT_VERSION)
         body = memoryview(data)[_HEADER.size :]
         if hashlib.sha256(body).digest() != digest:
             raise PoslError("the model is cut short or damaged: its checksum does not match")
@@ -116,6 +117,8 @@ def _validate(contents: Contents) -> None:
     features = {*feature_names(settings), *(covariate.name for covariate in contents.covariates)}
     size = len(settings.candidates)
     arrays.require(contents.stays, np.int64, None)
+    if len(contents.covariates) > MAX_COLUMNS:
+        raise ValueError(f"it has more than {MAX_COLUMNS} covariates")
     if len(contents.fits) != len(settings.horizons):
         raise ValueError("it has not one fit for each horizon")
     for fit in contents.fits:
@@ -127,4 +130,6 @@ def _validate(contents: Contents) -> None:
                 raise ValueError("a learner takes features that there are not")
             fitted.predictor.validate(len(fitted.inputs))
         for weights in fit.ensembles.values():
+            if len(weights.group_by) > MAX_BASELINE_FIELDS:
+                raise ValueError("an ensemble is grouped by more fields than a subject can have")
             weights.validate(size, len(contents.covariates))

@@ -9,7 +9,7 @@ import numpy as np
 
 from posl_models.compiled import Floats
 from posl_models.layout import Layout, Rows
-from posl_schemas.errors import PoslError
+from posl_schemas.errors import NewerFormat, PoslError
 
 FORMAT_VERSION = 1
 
@@ -19,6 +19,7 @@ T = TypeVar("T")
 class States(Protocol[T]):
     """A dictionary will do. A stage assigns each state that it changes, so a store knows what to write."""
 
+    def __len__(self) -> int: ...
     def get(self, key: str, /) -> T | None: ...
     def __setitem__(self, key: str, state: T, /) -> None: ...
     def pop(self, key: str, default: None, /) -> T | None: ...
@@ -45,9 +46,7 @@ def pack_state(fields: Any) -> bytes:
 
 def unpack_state(data: bytes, decoder: msgspec.msgpack.Decoder[T]) -> T:
     if data and data[0] > FORMAT_VERSION:
-        raise PoslError(
-            f"a stored state has format {data[0]}, but this posl reads up to {FORMAT_VERSION}: upgrade posl"
-        )
+        raise NewerFormat("a stored state", data[0], FORMAT_VERSION)
     try:
         return decoder.decode(memoryview(data)[1:])
     except (msgspec.DecodeError, ValueError, RecursionError, OverflowError) as error:

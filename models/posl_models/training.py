@@ -16,6 +16,7 @@ from posl_models.dataset import Dataset
 from posl_models.design import Design
 from posl_models.folds import training_folds
 from posl_models.historical.base import HistoricalLearner
+from posl_models.historical.kinds import KINDS
 from posl_models.historical.screening import Screen
 from posl_models.learner_stage import plausible, subject_weights
 from posl_models.pooled import Contents, Fitted, HorizonFit, PooledModel
@@ -25,15 +26,6 @@ from posl_models.summary import LEVEL, SCALE, covariate_signals
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import Settings
 
-KINDS = {
-    "elastic_net": "posl_models.historical.elastic_net:ElasticNet",
-    "boosted_trees": "posl_models.historical.boosted_trees:BoostedTrees",
-    "neural_network": "posl_models.historical.neural_network:NeuralNetwork",
-    "random_forest": "posl_models.historical.random_forest:RandomForest",
-    "linear": "posl_models.historical.linear:Linear",
-    "bayesian_linear": "posl_models.historical.linear:BayesianLinear",
-    "bart": "posl_models.historical.bart:Bart",
-}
 MIN_EXAMPLES = 50
 SIDE_EXAMPLES = 70_000  # Enough for the fits that only inform weights and intervals.
 GUIDE = {"kind": "boosted_trees", "trees": 100, "depth": 5, "rate": 0.1}

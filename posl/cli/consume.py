@@ -57,15 +57,16 @@ def _write(lots: Iterable[list[Forecast]], path: Path) -> int:
 
     from posl.tables import records_to_frame, write_forecasts
 
-    seen: dict[str, set[float]] = {}
+    seen: dict[str, set[tuple[float, int]]] = {}
     waiting: list[Forecast] = []
     count = 0
     with write_forecasts(path) as table, Console(stderr=True).status("Waiting for forecasts") as status:
         for lot in lots:
             for forecast in lot:
-                times = seen.setdefault(forecast.subject_id, set())
-                if (time := forecast.time.timestamp()) not in times:
-                    times.add(time)
+                steps = seen.setdefault(forecast.subject_id, set())
+                # A time comes twice if a clock was reset, and a step's number if the subject was readmitted.
+                if (step := (forecast.time.timestamp(), forecast.step)) not in steps:
+                    steps.add(step)
                     waiting.append(forecast)
                     count += len(forecast.horizons)
             status.update(f"Read {count:,} forecasts")

@@ -1,5 +1,6 @@
 """From the bytes of a message to observations, or to the reason why not."""
 
+import re
 from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
@@ -36,7 +37,7 @@ def decode_observations(value: bytes | None) -> list[Observation]:
     try:
         decoded = _decoder.decode(value.removeprefix(b"\xef\xbb\xbf"))
     except msgspec.ValidationError as error:
-        raise BadRecord("too_large" if "of length <=" in str(error) else "invalid", str(error)[:500]) from None
+        raise BadRecord(_reason(error), str(error)[:500]) from None
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         if b"NaN" in value or b"Infinity" in value:
             raise BadRecord("not_json", "JSON has no NaN or Infinity: send null for a missing reading") from None
@@ -54,9 +55,16 @@ def decode_observations(value: bytes | None) -> list[Observation]:
 def to_observation(observation: Observation | Mapping[str, Any]) -> Observation:
     """Hold an observation made in Python to the rules of one from the topic. NaN is a missing reading."""
     try:
-        return _single_decoder.decode(_encoder.encode(observation))
-    except (msgspec.ValidationError, TypeError, UnicodeEncodeError) as error:
-        raise BadRecord("invalid", f"this is not an observation: {error}") from None
+        encoded = _encoder.encode(observation)
+        if len(encoded) <= MAX_RECORD_BYTES:
+            return _single_decoder.decode(encoded)
+    except (msgspec.MsgspecError, TypeError, ValueError, OverflowError, RecursionError) as error:
+        raise BadRecord(_reason(error), f"this is not an observation: {str(error)[:500]}") from None
+    raise BadRecord("too_large", f"the observation has {len(encoded):,} bytes; the limit is {MAX_RECORD_BYTES:,}")
+
+
+def _reason(error: Exception) -> Reason:
+    return "too_large" if re.match(r"Expected `\w+` of length <=", str(error)) else "invalid"
 
 
 def _plain(value: Any) -> Any:

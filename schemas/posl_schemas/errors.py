@@ -8,6 +8,13 @@ class PoslError(Exception):
     """Input, settings or surroundings are unfit. The message names the cause, so no traceback is shown."""
 
 
+class NewerFormat(PoslError):
+    """Data from a later release. Unlike damaged data, it must never be passed over."""
+
+    def __init__(self, what: str, found: int, known: int) -> None:
+        super().__init__(f"{what} has format {found}, but this posl reads up to {known}: upgrade posl")
+
+
 def suggest(wrong: str, known: Iterable[str]) -> str:
     """A sentence that points from a wrong name to the right one.
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections import Counter
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -103,7 +104,7 @@ class Settings(Section, frozen=True):
 
     def __post_init__(self) -> None:
         names = [*self.individual, *self.historical, *self.ensembles]
-        if twice := sorted({name for name in names if names.count(name) > 1}):
+        if twice := sorted(name for name, count in Counter(names).items() if count > 1):
             raise ValueError(f"learners and ensembles need names of their own, but two are called {twice[0]!r}")
         if not self.individual:
             raise ValueError("at least one individual learner is needed, for the time before a pooled model")

@@ -8,6 +8,7 @@ import lightgbm
 from posl_models.compiled import Floats
 from posl_models.historical.base import HistoricalLearner
 from posl_models.historical.trees import Split, Trees
+from posl_models.options import whole
 
 
 class BoostedTrees(HistoricalLearner):
@@ -29,9 +30,9 @@ class BoostedTrees(HistoricalLearner):
         scaled: bool = True,
     ) -> None:
         self.inputs, self.scaled = inputs, scaled
-        self._trees, self._min_leaf = trees, min_leaf
+        self._trees, self._min_leaf = whole("trees", trees, 1, 10_000), min_leaf
         self._parameters: dict[str, Any] = {
-            "max_depth": depth,
+            "max_depth": whole("depth", depth, 1, 64),
             "num_leaves": min(2**depth, 255),
             "learning_rate": rate,
             "feature_fraction": feature_share,

@@ -8,6 +8,8 @@ from msgspec import Struct
 from posl_models.arrays import require
 from posl_models.compiled import Floats, kernel
 
+MAX_WIDTH = 8192  # Scoring takes this many numbers for each row of a batch.
+
 
 class Standardiser(Struct):
     """Centres and scales each input, holds it within what training saw, and puts an unknown one at the centre."""
@@ -52,7 +54,8 @@ class Network(Struct, tag="network"):
         width = n_inputs
         for layer in self.layers:
             require(layer, float, width + 1, None)
-            width = layer.shape[1]
+            if (width := layer.shape[1]) > MAX_WIDTH:
+                raise ValueError(f"a layer of a network is wider than {MAX_WIDTH:,}")
         if not self.layers or width != 1 or not all(np.isfinite(layer).all() for layer in self.layers):
             raise ValueError("a network must have finite weights and one output")
 

@@ -12,6 +12,7 @@ from sklearn.neural_network import MLPRegressor
 from posl_models.compiled import Floats
 from posl_models.historical.base import HistoricalLearner
 from posl_models.historical.network import Network, Standardiser
+from posl_models.options import whole
 
 _BATCH = 256
 _RATE = 2e-3
@@ -37,7 +38,9 @@ class NeuralNetwork(HistoricalLearner):
         scaled: bool = True,
     ) -> None:
         self.inputs, self.scaled = inputs, scaled
-        self._hidden, self._epochs, self._penalty, self._blur = tuple(hidden), epochs, penalty, blur
+        whole("the length of hidden", len(hidden), 0, 16)
+        self._hidden = tuple(whole("hidden", width, 1, 2048) for width in hidden)
+        self._epochs, self._penalty, self._blur = whole("epochs", epochs, 1, 1000), penalty, blur
 
     def fit(self, x: Floats, change: Floats, weight: Floats, seed: int) -> Network:
         standardiser = Standardiser.fit(x)

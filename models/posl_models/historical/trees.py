@@ -75,7 +75,8 @@ class Trees(Struct, tag="trees"):
         bounded = [(self.root, nodes), (self.child, nodes), (furthest, nodes), (self.column, 2 * n_inputs)]
         if any(((array < 0) | (array >= limit)).any() for array, limit in [*bounded, (self.depth, MAX_DEPTH)]):
             raise ValueError("a tree points outside the model")
-        if len(self.root) > nodes or not np.isfinite(self.value).all():
+        # So a prediction takes no more steps than the file has nodes.
+        if len(self.root) + self.depth.sum(dtype=np.int64) > nodes or not np.isfinite(self.value).all():
             raise ValueError("the trees' leaves are not all there")
 
     def predict(self, x: Floats) -> Floats:
