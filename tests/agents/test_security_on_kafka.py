@@ -118,8 +118,13 @@ def stop(workers):
         assert worker.process.wait() == 0, worker.log
 
 
-def contents(clients, *topics):
-    return b"".join((m.key() or b"") + (m.value() or b"") for topic in topics for m in read(clients, topic))
+def contents(clients, topic):
+    return b"".join((message.key() or b"") + (message.value() or b"") for message in read(clients, topic))
+
+
+def hold_subject(clients, *topics):
+    with ThreadPoolExecutor(len(topics)) as pool:
+        return list(pool.map(lambda topic: SUBJECT.encode() in contents(clients, topic), topics))
 
 
 def test_each_way_of_being_refused_names_its_cause(kafka):
@@ -190,10 +195,11 @@ def test_the_pipeline_runs_on_the_manuals_acls_tells_nothing_and_erases_a_subjec
     stop(workers)
     shown += "".join(worker.log for worker in workers)
     assert "ERROR" not in shown
+    models = contents(operator, topics.models)
     for secret in (SUBJECT, str(READING), PASSWORD):
         assert secret not in shown
-        assert secret.encode() not in contents(operator, topics.models)
-    assert all(SUBJECT.encode() in contents(kafka.root, topic) for topic in (*streams, *changelogs))
+        assert secret.encode() not in models
+    assert all(hold_subject(kafka.root, *streams, *changelogs))
     assert all(SUBJECT.encode() in worker.stored() for worker in workers[:2])
 
     admin = operator.admin()
@@ -220,11 +226,11 @@ def test_the_pipeline_runs_on_the_manuals_acls_tells_nothing_and_erases_a_subjec
 
     def is_forgotten():
         send_observations(producer, topics, [next(later)])
-        return SUBJECT.encode() not in contents(kafka.root, *changelogs)
+        return not any(hold_subject(kafka.root, *changelogs))
 
     while_running(workers, is_forgotten)
     stop(workers)
-    assert SUBJECT.encode() not in contents(kafka.root, *streams, topics.models)
+    assert not any(hold_subject(kafka.root, *streams, topics.models))
     for worker in workers:
         assert b"other" in worker.stored()
         assert SUBJECT.encode() not in worker.stored()
