@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, cast
 
@@ -12,21 +12,32 @@ import faust
 from faust.types import TP
 
 from posl_agents import metrics
+from posl_agents.backlog import Backlog
 from posl_agents.changelog import Changes
 from posl_agents.clients import Clients
 from posl_agents.faust_internals import App, CheckpointConsumer, Fetch
+from posl_agents.health import Health, Work
 from posl_agents.logs import describe
 from posl_agents.outbox import Outbox
 from posl_agents.partition import Partition, Role
 from posl_schemas.errors import PoslError
 
 COMMIT_SECONDS = 1.0
+SESSION_SECONDS = 15.0
 
 _log = logging.getLogger(__name__)
 
 
 class Agent:
-    def __init__(self, role: Role, group: str, clients: Clients, folder: Path) -> None:
+    def __init__(
+        self,
+        role: Role,
+        group: str,
+        clients: Clients,
+        folder: Path,
+        health: Health | None = None,
+        session_seconds: float = SESSION_SECONDS,
+    ) -> None:
         self._role = role
         self._clients = clients
         self._folder = folder
@@ -35,6 +46,9 @@ class Agent:
         self._processing = asyncio.Lock()  # While it is free, states, checkpoints and the outbox agree.
         self._committing = asyncio.Lock()
         self._draining = False
+        self._is_assigned = self._is_restoring = False
+        self._commit_began: float | None = None
+        self._backlog = Backlog(clients, group, role.source.name, role.name)
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         folder.mkdir(parents=True, exist_ok=True)
         self._app = App(
@@ -47,7 +61,12 @@ class Agent:
             stream_buffer_maxsize=4,  # Fetches, not records.
             stream_recovery_delay=0,
             stream_wait_empty=False,
-            **clients.faust_options(),
+            **clients.faust_options()
+            | {
+                "broker_session_timeout": session_seconds,
+                "broker_request_timeout": max(90, session_seconds),
+                "broker_heartbeat_interval": min(1, session_seconds / 6),
+            },
         )
         source = self._app.topic(role.source.name, key_serializer="raw", value_serializer="raw", acks=False)
         self._app.agent(source, name=role.name, concurrency=1)(self._consume)
@@ -55,11 +74,14 @@ class Agent:
         self._app.on_partitions_revoked.connect(self._on_revoked)  # type: ignore[arg-type]
         self._consumer = cast(CheckpointConsumer, self._app.consumer)
         self._consumer.next_offsets = lambda: {tp: p.checkpoint.next_offset for tp, p in self._partitions.items()}
+        if health:
+            health.watch(self._under_way)
 
     async def run(self, stop: asyncio.Event) -> None:
         """Work until `stop` is set, then commit and leave the group. After an error the process must exit."""
         serving = asyncio.create_task(self._serve())
         working = asyncio.create_task(self._commit_until(stop))
+        measuring = asyncio.create_task(self._measure_until(stop))
         done, _ = await asyncio.wait([self._failure, serving, working], return_when=asyncio.FIRST_COMPLETED)
         for future in done:
             future.result()
@@ -67,6 +89,7 @@ class Agent:
             raise PoslError(f"the {self._role.name}'s Faust app failed: {describe(self._app.crash_reason)}")
         serving.cancel()
         await self._app.stop()
+        await measuring
 
     async def _serve(self) -> None:
         await self._app.start()
@@ -87,17 +110,17 @@ class Agent:
             self._consumer.rewind()
             return
         if records := [record for record in fetch.records if record.offset >= checkpoint.next_offset]:
+            if records[0].offset > checkpoint.next_offset:
+                self._backlog.note_gap(partition.number, range(checkpoint.next_offset, records[0].offset))
             await self._outbox.send_all(self._role.process(partition, records))
             checkpoint.next_offset = records[-1].offset + 1
             metrics.MESSAGES.labels(self._role.name).inc(len(records))
 
     async def _commit_until(self, stop: asyncio.Event) -> None:
-        while not stop.is_set():
-            await asyncio.sleep(COMMIT_SECONDS)
+        while not await is_set_within(stop, COMMIT_SECONDS):
             async with self._committing:
                 with self._fatal_errors():
                     await self._commit()
-            self._measure_lag()
         self._draining = True
         await self._release()
 
@@ -111,12 +134,14 @@ class Agent:
             receipts = self._outbox.cut()
         if not due:
             return
+        self._commit_began = time.monotonic()
         with metrics.COMMIT_SECONDS.labels(self._role.name).time():
             # 1. Every output of these inputs has reached Kafka.
             await asyncio.to_thread(receipts.check)
             await asyncio.gather(*(asyncio.to_thread(self._save, *snapshot) for snapshot in snapshots))
             # 4. The group's offsets follow.
             await self._consumer.acknowledge({tp: partition.committed_offset for tp, partition in due.items()})
+        self._commit_began = None
 
     @staticmethod
     def _save(partition: Partition, changes: Changes) -> None:
@@ -130,10 +155,11 @@ class Agent:
         async with self._committing:
             if self._draining or self._failure.done():
                 return
-            started = time.monotonic()
+            started, self._is_restoring = time.monotonic(), True
             with self._fatal_errors():
                 restored = await asyncio.gather(*(asyncio.to_thread(self._restore, tp) for tp in assigned))
                 self._partitions = dict(zip(assigned, restored, strict=True))
+                self._is_assigned, self._is_restoring = True, False
                 self._consumer.rewind()
                 metrics.PARTITIONS.labels(self._role.name).set(len(assigned))
                 numbers = sorted(tp.partition for tp in assigned)
@@ -150,6 +176,7 @@ class Agent:
     async def _release(self) -> None:
         """Commit every partition and let go of it. A rebalance always revokes them all."""
         async with self._committing:
+            self._is_assigned = False
             with self._fatal_errors():
                 await self._commit()
                 async with self._processing:
@@ -159,12 +186,32 @@ class Agent:
                     await asyncio.to_thread(partition.store.close)
                 metrics.PARTITIONS.labels(self._role.name).set(0)
 
-    def _measure_lag(self) -> None:
-        lags = (
-            (self._consumer.end_offset(tp) or 0) - partition.checkpoint.next_offset
+    async def _measure_until(self, stop: asyncio.Event) -> None:
+        with self._fatal_errors():
+            is_last = False
+            while not is_last:
+                is_last = await is_set_within(stop, COMMIT_SECONDS)
+                await asyncio.to_thread(self._backlog.refresh, [tp.partition for tp in self._partitions])
+                metrics.LAG.labels(self._role.name).set(sum(self._lag(*item) for item in self._partitions.items()))
+            await asyncio.to_thread(self._backlog.close)
+
+    def _lag(self, tp: TP, partition: Partition) -> int:
+        reached = self._consumer.reached(tp, partition.checkpoint.next_offset)
+        return max(0, self._backlog.ends.get(tp.partition, 0) - reached)
+
+    def _under_way(self) -> dict[str, Work]:
+        work = {
+            f"reading of partition {tp.partition}": Work(partition.checkpoint.next_offset)
             for tp, partition in self._partitions.items()
-        )
-        metrics.LAG.labels(self._role.name).set(sum(max(0, lag) for lag in lags))
+            if self._lag(tp, partition)
+        }
+        if self._commit_began is not None:
+            work["commit"] = Work(self._commit_began)
+        if self._is_restoring:
+            work["restore"] = Work(metrics.restored(self._role.changelog.name), delays_readiness=True)
+        elif not self._is_assigned:
+            work["assignment"] = Work(None, delays_readiness=True)
+        return {f"the {self._role.name}'s {name}": each for name, each in work.items()}
 
     @contextmanager
     def _fatal_errors(self) -> Iterator[None]:
@@ -180,3 +227,9 @@ class Agent:
     def _fail(self, error: Exception) -> None:
         if not self._failure.done():
             self._failure.set_exception(error)
+
+
+async def is_set_within(event: asyncio.Event, seconds: float) -> bool:
+    with suppress(TimeoutError):
+        await asyncio.wait_for(event.wait(), seconds)
+    return event.is_set()

@@ -5,6 +5,7 @@ from contextlib import closing
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
 
+from posl_agents import metrics
 from posl_agents.clients import Clients, is_end
 from posl_agents.topics import Topic
 from posl_schemas.errors import PoslError
@@ -45,6 +46,7 @@ class Changelog:
                         changes[message.key() or b""] = message.value()
                         start = (message.offset() or 0) + 1
                 if changes:
+                    metrics.RESTORED.labels(self.topic.name).inc(len(changes))
                     yield changes, start
 
     def append(self, changes: Changes) -> int:

@@ -4,6 +4,8 @@ import logging
 import math
 import time
 
+from confluent_kafka import KafkaException
+
 from posl_agents import metrics
 from posl_agents.clients import is_end
 from posl_agents.model_topic import Catalogue, ModelTopic, Pointer, Unanswered, to_the_end
@@ -22,6 +24,7 @@ class CurrentModel:
         self.pointer: Pointer | None = None
         self._settings, self._made_at = settings, made_at
         self._refused: set[tuple[str, Pointer]] = set()
+        self._failed: set[str] = set()
 
     @property
     def id(self) -> str | None:
@@ -30,25 +33,39 @@ class CurrentModel:
     def age(self) -> float:
         return time.time() - (self.pointer.published_at if self.pointer else self._made_at)
 
+    def drop(self, model: PooledModel, error: Exception) -> None:
+        """Use no more a model that failed at work. The next `choose` falls back on the one before it."""
+        self._failed.add(model.id)
+        metrics.MODELS_REFUSED.inc()
+        _log.error("The model %s failed with %s, and is used no more", model.id, type(error).__name__)
+        if self.model is model:
+            self.model = self.pointer = None
+
     def choose(self, topic: ModelTopic, catalogue: Catalogue) -> None:
         """Take up the first of the catalogue's models that can be used. Blocks."""
         models = catalogue.models
         self._refused &= set(models.items())
         for name in catalogue.preferred:
-            if (name, models[name]) in self._refused:
+            if (name, models[name]) in self._refused or name in self._failed:
                 continue
             try:
                 if name != self.id:
-                    self.model = topic.load(catalogue, name, self._settings)
+                    model = topic.load(catalogue, name, self._settings)
+                    if model.id != name:
+                        raise PoslError("its parts are those of another model")
+                    self.model = model
                     _log.info("The %s model %s is in use", "pinned" if name == catalogue.pinned else "published", name)
-            except PoslError as error:
+            except (Unanswered, KafkaException):
+                raise
+            except Exception as error:  # Whatever is wrong with a model, forecasts go on.
                 self._refused.add((name, models[name]))
                 metrics.MODELS_REFUSED.inc()
                 _log.warning("The published model %s is not used: %s", name, error)
             else:
                 self.pointer = models[name]
                 return
-        self.model, self.pointer = self.given, None
+        self.model = self.given if self.given and self.given.id not in self._failed else None
+        self.pointer = None
 
     def follow(self, topic: ModelTopic) -> None:
         """Read the topic to its end. Blocks."""
@@ -61,12 +78,12 @@ class CurrentModel:
 
     def refresh(self, timeout: float) -> None:
         """After `follow`, take in the records of the next `timeout` seconds. Blocks."""
-        for message in self._reader.consume(100, timeout):
-            if not is_end(message):
-                self._catalogue.apply(message)
         try:
+            for message in self._reader.consume(100, timeout):
+                if not is_end(message):
+                    self._catalogue.apply(message)
             self.choose(self._topic, self._catalogue)
-        except Unanswered as error:
+        except (Unanswered, KafkaException) as error:
             _log.warning("The model in use stays for now: %s", error)
 
     def close(self) -> None:

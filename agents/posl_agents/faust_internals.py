@@ -7,6 +7,7 @@ Faust keeps the group membership, the rebalances and the agent's stream. Where t
 - Its ledger of acknowledgements stalls when reading starts past the group's offset, as it does after a crash.
   So the ledger is off, and the checkpoint's offset is committed as it is.
 - It charges by the message. So all that one fetch brought from a partition travels as one message.
+- It reads aborted transactions too, unless it writes in transactions itself. So the isolation level is set here.
 """
 
 import asyncio
@@ -15,11 +16,13 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from typing import Any
 
 import faust
-from aiokafka import ConsumerRecord, TopicPartition
+from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from aiokafka.errors import IllegalStateError, KafkaError
 from faust.app import base
-from faust.transport.drivers.aiokafka import Consumer
+from faust.transport.drivers.aiokafka import AIOKafkaConsumerThread, Consumer
 from faust.types import TP, ConsumerMessage
+
+from posl_agents.batches import limit_expansion
 
 _LINGER_SECONDS = 0.01
 _FULL_FETCH_RECORDS = 500
@@ -35,6 +38,13 @@ class Fetch(ConsumerMessage):
         super().__init__(tp.topic, tp.partition, start, 0.0, 0, None, None, b"", None, tp=tp, generation_id=generation)
         self.start = start
         self.records = records
+
+
+class _CommittedOnly(AIOKafkaConsumerThread):
+    def _create_worker_consumer(self, transport: Any) -> AIOKafkaConsumer:
+        consumer = super()._create_worker_consumer(transport)
+        consumer._isolation_level = "read_committed"
+        return consumer
 
 
 class CheckpointConsumer(Consumer):
@@ -85,11 +95,18 @@ class CheckpointConsumer(Consumer):
 
         await self._call(commit)
 
-    def end_offset(self, tp: TP) -> int | None:
+    def reached(self, tp: TP, next_offset: int) -> int:
+        """`next_offset`, or further if only transaction markers and aborted records have followed it."""
+        if (self._cursors or {}).get(tp) != next_offset:
+            return next_offset
         try:
-            return self._aiokafka.highwater(TopicPartition(*tp))
-        except (AssertionError, IllegalStateError):  # The partition is on its way to another worker.
-            return None
+            state = self._aiokafka._subscription.subscription.assignment.state_value(TopicPartition(*tp))
+            return max(next_offset, state.position)
+        except (AssertionError, AttributeError, TypeError):  # It has no position, or is on its way to another worker.
+            return next_offset
+
+    def _new_consumer_thread(self) -> _CommittedOnly:
+        return _CommittedOnly(self, loop=self.loop, beacon=self.beacon)
 
     async def _seek_to_next_offsets(self) -> dict[TP, int]:
         cursors = self._cursors = dict(self.next_offsets())
@@ -126,6 +143,7 @@ class App(faust.App):
         enable_web = False
 
     def _new_consumer(self) -> CheckpointConsumer:
+        limit_expansion()
         return CheckpointConsumer(
             self.transport,
             callback=self.topics.on_message,

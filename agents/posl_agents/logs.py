@@ -15,6 +15,7 @@ from posl_schemas.errors import PoslError
 
 LEVEL_VARIABLE = "POSL_LOG_LEVEL"
 
+_QUIET_SECONDS = 10
 _WITHHELD = "(text withheld; --log-level debug shows it)"
 _PACKAGES = ("posl", "posl_agents", "posl_models", "posl_schemas")
 _FAUST = "posl_agents.faust_internals"  # Faust logs under the name of the module that subclasses it.
@@ -31,6 +32,7 @@ def start_logging(level: str | None = None) -> None:
     debugging = level == "debug"
     handler = logging.StreamHandler()
     handler.setFormatter((logging.Formatter if debugging else _Discreet)("%(asctime)s %(levelname)s %(message)s"))
+    handler.addFilter(_Unrepeated())
     # Libraries never get DEBUG, at which aiokafka prints its requests, the login among them.
     libraries = logging.INFO if debugging else logging.ERROR
     logging.basicConfig(handlers=[handler], level=libraries, force=True)
@@ -61,6 +63,22 @@ def _log_warning(
 ) -> None:
     ours = category is UserWarning and Path(filename).parent.name in _PACKAGES
     _log.warning("%s at %s:%d: %s", category.__name__, filename, lineno, message if ours else _WITHHELD)
+
+
+class _Unrepeated(logging.Filter):
+    """Without a broker, aiokafka says the same a hundred times a second."""
+
+    def __init__(self) -> None:
+        self._quiet_until: dict[tuple[str, int], float] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if not record.name.startswith("aiokafka") or record.levelno < logging.ERROR:
+            return True
+        place = record.pathname, record.lineno
+        if record.created < self._quiet_until.get(place, 0):
+            return False
+        self._quiet_until[place] = record.created + _QUIET_SECONDS
+        return True
 
 
 class _Discreet(logging.Formatter):

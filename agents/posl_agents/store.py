@@ -4,6 +4,9 @@ import logging
 import shutil
 import struct
 import time
+from collections import Counter
+from contextlib import suppress
+from itertools import takewhile
 from pathlib import Path
 
 import msgspec
@@ -20,6 +23,9 @@ TOUCHED = struct.Struct("<q")  # Leads each subject's value: the partition's clo
 # These two stay out of the changelog. The second is an index, so that a sweep need not read whole states.
 _SOURCE_KEY = b"source"
 _TOUCHED_PREFIX = b"touched/"
+# So does this. RocksDB opens a folder whose manifest is cut short, with earlier writes missing and later ones there.
+# The first write leaves a link for good, and each replaces that of the one before, so a lost write shows in the links.
+_LINK_PREFIX = b"link/"
 
 _log = logging.getLogger(__name__)
 
@@ -44,7 +50,10 @@ class Store:
                 _log.warning("Rebuilding %s from the changelog: %s", folder, flaw)
                 shutil.rmtree(folder)
             folder.mkdir(parents=True)
-            self._db = _open(folder)
+            try:
+                self._db = _open(folder)
+            except Exception as error:
+                raise PoslError(f"cannot keep the state in {folder}: {error}") from None
 
     def get(self, key: bytes) -> bytes | None:
         try:
@@ -58,12 +67,19 @@ class Store:
         for key, value in changes.items():
             entries = {key: value}
             if key.startswith(SUBJECT_PREFIX):
-                entries[_TOUCHED_PREFIX + key] = value and value[: TOUCHED.size]
+                entries[_TOUCHED_PREFIX + key] = (
+                    None if value is None else value[: TOUCHED.size].ljust(TOUCHED.size, b"\0")
+                )
             for name, content in entries.items():
                 if content is None:
                     batch.delete(name)
                 else:
                     batch.put(name, content)
+        if self.offset:
+            batch.delete(_link(self.offset))
+        else:
+            batch.put(_link(0), b"")
+        batch.put(_link(offset), b"")
         batch.put(_SOURCE_KEY, msgspec.json.encode(_Source(self._topic_id, offset, time.time())))
         try:
             self._db.write(batch)
@@ -85,8 +101,21 @@ class Store:
         self._sweep_from = cursor.key() if cursor.valid() else _TOUCHED_PREFIX  # The index sorts after all else.
         return idle
 
+    def touches(self) -> Counter[int]:
+        """How many states last changed at each time."""
+        cursor = self._db.iter()
+        cursor.seek(_TOUCHED_PREFIX)
+        counts: Counter[int] = Counter()
+        while cursor.valid():
+            counts[TOUCHED.unpack(cursor.value())[0]] += 1
+            cursor.next()
+        return counts
+
     def close(self) -> None:
-        self._db.close()
+        try:
+            self._db.close()
+        except Exception as error:
+            raise self._damaged(error) from None
 
     def _reopen(self) -> str | None:
         """Take up the existing database, or say why not."""
@@ -101,22 +130,31 @@ class Store:
             if stored is None and not any(True for _ in self._db.keys()):  # noqa: SIM118
                 return None
             source = msgspec.json.decode(stored or b"", type=_Source)
+            links = set(takewhile(lambda key: key.startswith(_LINK_PREFIX), self._db.keys(from_key=_LINK_PREFIX)))
         except Exception as error:
             flaw = str(error)
         else:
             if source.topic_id != self._topic_id:
                 flaw = "it belongs to another cluster, or to an earlier topic of the same name"
+            elif links != {_link(0), _link(source.offset)}:
+                flaw = "some of its writes are missing"
             elif time.time() - source.written_at > TOMBSTONE_SECONDS / 2:
                 flaw = "it is so old that compaction may have dropped deletions that it has not seen"
             else:
                 self.offset = source.offset
                 return None
-        self._db.close()
+        with suppress(Exception):  # It is about to be deleted.
+            self._db.close()
         return flaw
 
     def _damaged(self, error: Exception) -> PoslError:
-        self._damage_mark.touch()
+        with suppress(OSError):  # The disk may be full.
+            self._damage_mark.touch()
         return PoslError(f"the state in {self._folder} failed ({error}); the next start rebuilds it")
+
+
+def _link(offset: int) -> bytes:
+    return b"%b%d" % (_LINK_PREFIX, offset)
 
 
 def _open(folder: Path) -> Rdict:

@@ -2,23 +2,26 @@
 
 import asyncio
 import logging
-import os
 import signal
 import sys
+import threading
+import time
 from collections.abc import Collection, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from confluent_kafka import KafkaException
 from filelock import FileLock, Timeout
 
 from posl_agents import metrics
-from posl_agents.agent import Agent
+from posl_agents.agent import SESSION_SECONDS, Agent
 from posl_agents.clients import Clients
 from posl_agents.current_model import CurrentModel
 from posl_agents.ensembler import Ensembler
+from posl_agents.health import Health, Work, exit_at_once
 from posl_agents.learner import Learner
 from posl_agents.model_topic import ModelTopic
 from posl_agents.partition import Role
@@ -27,7 +30,7 @@ from posl_agents.trainer_process import Job, supervise_trainer
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import Settings
 
-DRAIN_SECONDS = 60
+_PING_SECONDS = 3
 
 _log = logging.getLogger(__name__)
 
@@ -39,13 +42,15 @@ class Worker:
     roles: Collection[str]
     data: Path
     current: CurrentModel
+    health: Health = field(default_factory=Health)
+    session_seconds: float = SESSION_SECONDS
 
     def run(self) -> None:
         """Work until SIGTERM or Ctrl-C, then commit and return. Any error ends the process with code 1."""
         with ExitStack() as locks:
             for role in set(self.roles) - {"trainer"}:
                 self._lock(role, locks)
-            with asyncio.Runner(loop_factory=_new_loop) as runner:
+            with self.health.enforced(), asyncio.Runner(loop_factory=_new_loop) as runner:
                 runner.run(self._run_or_exit())
 
     def _folder(self, role: str) -> Path:
@@ -63,27 +68,56 @@ class Worker:
         try:
             await self._run()
         except Exception as error:
-            _log.error("The worker stops: %s", error, exc_info=not isinstance(error, PoslError))
-            # No clean-up: threads may wait on Kafka for ever, and the next start recovers as from any crash.
-            os._exit(1)
+            exit_at_once(error, traceback=not isinstance(error, PoslError))
 
     async def _run(self) -> None:
         loop = asyncio.get_running_loop()
         loop.set_default_executor(ThreadPoolExecutor(64))  # They wait on Kafka, one for each partition.
         stop = asyncio.Event()
+
+        def on_signal(*_: object) -> None:
+            self.health.begin_drain()  # Not by way of the loop, which may be stuck.
+            if not loop.is_closed():
+                loop.call_soon_threadsafe(stop.set)
+
         for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
-        overdue = asyncio.create_task(_limit_drain(stop))
-        working = asyncio.create_task(self._work(stop))
-        done, _ = await asyncio.wait([working, overdue], return_when=asyncio.FIRST_COMPLETED)
-        for task in done:
-            task.result()
+            signal.signal(number, on_signal)
+        beating = asyncio.create_task(self._beat())
+        await self._work(stop)
+        beating.cancel()
         _log.info("The worker has stopped")
+
+    async def _beat(self) -> None:
+        last = time.monotonic()
+        self.health.watch(lambda: {"the event loop": Work(last, needs_broker=False)})
+        while True:
+            await asyncio.sleep(0.25)
+            last = time.monotonic()
+
+    def _ping(self, topic: str, stopped: threading.Event) -> None:
+        admin = self.clients.admin()
+        while not stopped.wait(0.5):
+            try:
+                admin.list_topics(topic, timeout=_PING_SECONDS)
+                answers = True
+            except KafkaException:
+                answers = False
+            if answers != self.health.broker_answers:
+                _log.warning("Kafka answers again" if answers else "No broker answers; waiting for one")
+            self.health.broker_answers = answers
+            admin.poll(0)
 
     async def _work(self, stop: asyncio.Event) -> None:
         topics = await self._wait_for_kafka(stop)
         if topics is None:
             return
+        self.health.broker_answers, stopped = True, threading.Event()
+        pinging = asyncio.create_task(asyncio.to_thread(self._ping, topics.observations.name, stopped))
+        await self._play_roles(topics, stop)
+        stopped.set()
+        await pinging
+
+    async def _play_roles(self, topics: Topics, stop: asyncio.Event) -> None:
         jobs: list[Coroutine[Any, Any, None]] = []
         roles: list[Role] = []
         if "learner" in self.roles:
@@ -91,15 +125,19 @@ class Worker:
             if self.current.given is None or "trainer" in self.roles:
                 await asyncio.to_thread(self.current.follow, ModelTopic(self.clients, topics))
                 jobs.append(self._follow_models(stop))
-            roles.append(Learner(self.settings, topics, lambda: self.current.model))
+            roles.append(Learner(self.settings, topics, lambda: self.current.model, self.current.drop))
         if "ensembler" in self.roles:
             roles.append(Ensembler(self.settings, topics))
         if "trainer" in self.roles:
             given = self.current.given.encode() if self.current.given else None
             jobs.append(supervise_trainer(Job(self.settings, self.clients, topics, given), stop))
         jobs += [
-            Agent(role, topics.group(role.name), self.clients, self._folder(role.name)).run(stop) for role in roles
+            Agent(
+                role, topics.group(role.name), self.clients, self._folder(role.name), self.health, self.session_seconds
+            ).run(stop)
+            for role in roles
         ]
+        self.health.started = True
         await asyncio.gather(*jobs)
 
     async def _wait_for_kafka(self, stop: asyncio.Event) -> Topics | None:
@@ -114,12 +152,6 @@ class Worker:
         while not stop.is_set():
             await asyncio.to_thread(self.current.refresh, 0.5)
         await asyncio.to_thread(self.current.close)
-
-
-async def _limit_drain(stop: asyncio.Event) -> None:
-    await stop.wait()
-    await asyncio.sleep(DRAIN_SECONDS)
-    raise PoslError(f"the last commit did not end in {DRAIN_SECONDS} s; its inputs will be processed again")
 
 
 def _new_loop() -> asyncio.AbstractEventLoop:

@@ -6,6 +6,7 @@ With --model and no trainer role, that model alone is used; with a trainer, it s
 
 import argparse
 import logging
+import math
 from pathlib import Path
 
 from posl.cli import options
@@ -25,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="where the local copy of the state is kept (default: %(default)s)",
     )
     parser.add_argument(
-        "--metrics-port", type=int, metavar="N", help="serve /metrics on this port; 0 takes a free one (default: 0)"
+        "--metrics-port", type=int, metavar="N", help="for /metrics, /healthz and /readyz (default: a free one)"
     )
     parser.add_argument("--metrics-host", default="127.0.0.1", metavar="HOST", help="default: %(default)s")
     parser.add_argument(
@@ -33,6 +34,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("debug", "info", "warning", "error"),
         default="info",
         help="debug may show subjects and readings (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--session-timeout",
+        type=_seconds,
+        default=15,
+        metavar="S",
+        help="seconds of silence after which other workers take over (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--stall-timeout",
+        type=_seconds,
+        default=90,
+        metavar="S",
+        help="seconds without progress until /healthz fails; after twice as many it exits (default: %(default)s)",
     )
     options.add_brokers(parser)
     options.add_settings(parser)
@@ -42,6 +57,7 @@ def run(args: argparse.Namespace) -> None:
     from posl_agents import metrics
     from posl_agents.clients import Clients
     from posl_agents.current_model import CurrentModel
+    from posl_agents.health import Health
     from posl_agents.logs import start_logging
     from posl_agents.worker import Worker
 
@@ -49,9 +65,20 @@ def run(args: argparse.Namespace) -> None:
     current = CurrentModel(settings, model, Path(args.model).stat().st_mtime) if model else CurrentModel(settings)
     start_logging(args.log_level)
     log = logging.getLogger("posl_agents")
-    port = metrics.serve(args.metrics_host, args.metrics_port or 0)
+    health = Health(args.stall_timeout)
+    port = metrics.serve(args.metrics_host, args.metrics_port or 0, health)
     log.info("Starting as %s, with metrics at http://%s:%d/metrics", ", ".join(args.roles), args.metrics_host, port)
-    Worker(settings, Clients(args.brokers), args.roles, args.data, current).run()
+    Worker(settings, Clients(args.brokers), args.roles, args.data, current, health, args.session_timeout).run()
+
+
+def _seconds(text: str) -> float:
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not 1 <= seconds <= 3600:
+        raise argparse.ArgumentTypeError(f"give seconds between 1 and 3600, not {text!r}")
+    return seconds
 
 
 def _roles(text: str) -> tuple[str, ...]:
