@@ -3,7 +3,7 @@ BIN := .venv/bin
 EXTRAS := dev,broker
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint constraints
+.PHONY: install demo test fuzz soak lint constraints
 
 install: $(INSTALLED)
 
@@ -12,6 +12,13 @@ demo: $(INSTALLED)
 
 test: lint
 	$(BIN)/pytest
+
+soak: $(INSTALLED)
+	PYTHONPATH=tests $(BIN)/python -m soak.run
+
+# Kernels that check their bounds are compiled into a cache of their own, so that ordinary runs never load them.
+fuzz: $(INSTALLED)
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=build/fuzz-kernels POSL_FUZZ_EXAMPLES=5000 $(BIN)/pytest --timeout 0 tests/fuzz
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

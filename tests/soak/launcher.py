@@ -1,0 +1,77 @@
+"""`posl`, with traps: `python -m soak.launcher TRAP_FILE worker ...`. Writing a trap's name in the file springs it."""
+
+import asyncio
+import os
+import signal
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+COMMIT_STEPS = ("before outputs", "before changelog", "in transaction", "before RocksDB", "before offsets", "after")
+HANGS = ("loop", "commit", "fetch")
+
+
+def install(trap_file):
+    from posl_agents.agent import Agent
+    from posl_agents.changelog import Changelog
+    from posl_agents.faust_internals import CheckpointConsumer
+    from posl_agents.outbox import Receipts
+
+    def is_armed(name):
+        with suppress(FileNotFoundError):
+            return trap_file.read_text() == name
+        return False
+
+    check, append, produce, process = Receipts.check, Changelog.append, Changelog._produce, Agent._process
+    acknowledge, getmany = CheckpointConsumer.acknowledge, CheckpointConsumer._getmany
+
+    def die_at(step, changelog_name):
+        role = "learner" if "learner" in changelog_name.rpartition(".")[2] else "ensembler"
+        if is_armed(f"{role} {step}"):
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def trapped_check(self):
+        die_at("before outputs", self.role)
+        check(self)
+
+    def trapped_append(self, changes):
+        die_at("before changelog", self.topic.name)
+        while is_armed("commit"):
+            time.sleep(1)
+        offset = append(self, changes)
+        die_at("before RocksDB", self.topic.name)
+        return offset
+
+    def trapped_produce(self, key, value):
+        produce(self, key, value)
+        if is_armed("learner in transaction") or is_armed("ensembler in transaction"):
+            self._producer.flush()  # So that the broker holds a part of the transaction.
+            die_at("in transaction", self.topic.name)
+
+    async def trapped_acknowledge(self, offsets):
+        die_at("before offsets", self.app.conf.id)
+        await acknowledge(self, offsets)
+        die_at("after", self.app.conf.id)
+
+    async def trapped_getmany(self, *args, **kwargs):
+        while is_armed("fetch"):
+            await asyncio.sleep(1)
+        return await getmany(self, *args, **kwargs)
+
+    async def trapped_process(self, fetch):
+        while is_armed("loop"):
+            time.sleep(1)
+        self._outbox._receipts.role = self._role.name
+        await process(self, fetch)
+
+    Receipts.role, Receipts.check, Agent._process = "learner", trapped_check, trapped_process
+    Changelog.append, Changelog._produce = trapped_append, trapped_produce
+    CheckpointConsumer.acknowledge, CheckpointConsumer._getmany = trapped_acknowledge, trapped_getmany
+
+
+if __name__ == "__main__":
+    from posl.cli import main
+
+    install(Path(sys.argv[1]))
+    sys.exit(main(sys.argv[2:]))

@@ -1,0 +1,85 @@
+"""A ward that never stops sending, with some bad and misplaced records, and a list of all that Kafka acknowledged."""
+
+import random
+import threading
+from datetime import timedelta
+from itertools import count
+from typing import NamedTuple
+
+import msgspec
+
+import posl
+from posl_agents.topics import partition_of
+from streams import START
+
+BEDS = 8
+STAY_STEPS = 90
+STEP_SECONDS = 0.15
+
+
+class Sent(NamedTuple):
+    value: bytes
+    is_bad: bool
+    partition: int
+    offset: int
+
+
+class Load:
+    def __init__(self, clients, topic, seed):
+        self._producer, self._topic = clients.producer(), topic
+        self._random = random.Random(seed)
+        self._answers, self._numbers, self._probes = {}, count(), count()
+        self._lock, self._stopping = threading.Lock(), threading.Event()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def probe(self):
+        """Send a new subject to each partition. Its forecast shows that all before it has been processed."""
+        subjects = {}
+        while len(subjects) < self._topic.partitions:
+            subject = f"probe-{next(self._probes)}"
+            subjects[partition_of(subject.encode(), self._topic.partitions)] = subject
+        for subject in subjects.values():
+            self._send(subject, _encode(subject, 0, 80.0))
+        return list(subjects.values())
+
+    def stop(self):
+        self._stopping.set()
+        self._thread.join()
+
+    def acknowledged(self):
+        assert self._producer.flush(60) == 0
+        assert None not in self._answers.values(), "Kafka refused a record"
+        return [self._answers[number] for number in sorted(self._answers)]
+
+    def _run(self):
+        levels = [80.0] * BEDS
+        for minute in count():
+            for bed in range(BEDS):
+                stay, step = divmod(minute + 11 * bed, STAY_STEPS)
+                subject = f"bed-{bed}-{stay}"
+                levels[bed] += self._random.gauss(0.05 * (80 - levels[bed]), 2)
+                value = _encode(subject, minute, round(levels[bed], 1), exit=step == STAY_STEPS - 1)
+                self._send(subject, value, is_misplaced=bed == 0)
+                if bed and 6 < min(step, minute) < STAY_STEPS - 1 and self._random.random() < 0.03:
+                    self._send(subject, self._random.choice([b"{", _encode(subject, minute - 5, 55.5)]), is_bad=True)
+            self._producer.poll(0)
+            if self._stopping.wait(STEP_SECONDS):
+                return
+
+    def _send(self, subject, value, is_bad=False, is_misplaced=False):
+        key, partitions = subject.encode(), self._topic.partitions
+        partition = (partition_of(key, partitions) + is_misplaced) % partitions
+
+        def note(error, message):
+            self._answers[number] = None if error else Sent(value, is_bad, partition, message.offset())
+
+        with self._lock:
+            number = next(self._numbers)
+            self._producer.produce(self._topic.name, value, None if is_misplaced else key, partition, on_delivery=note)
+
+
+def _encode(subject, minute, pressure, exit=False):
+    return msgspec.json.encode(
+        posl.Observation(subject, START + timedelta(minutes=minute), {"map": pressure}, {}, exit)
+    )
