@@ -96,7 +96,8 @@ def test_idle_subjects_vanish_at_once_and_are_swept_bit_by_bit(tmp_path):
         changes = states.take_changes()
         store.write(changes, offset)
         deleted.append(list(changes.values()).count(None))
-    assert (sum(deleted), max(deleted)) == (2 * SWEEP_SUBJECTS + 9, SWEEP_SUBJECTS)
+    # The one that was looked up goes at once.
+    assert (sum(deleted), max(deleted)) == (2 * SWEEP_SUBJECTS + 9, SWEEP_SUBJECTS + 1)
     assert states.get("7") == 8
 
 

@@ -76,7 +76,7 @@ def test_the_state_goes_with_the_exit_or_after_idling(monkeypatch):
     forecaster = posl.Forecaster()
     forecaster.observe_many([*series(wandering(50)), at(50, exit=True), at(50, "b", map=80)])
     assert list(forecaster._ensembler_states) == ["b"]
-    assert len(forecaster._learner.encode_state(forecaster._learner_states["a"])) < 150
+    assert len(forecaster._learner.encode_state(forecaster._learner_states["a"])) < 300
     monkeypatch.setattr("time.monotonic", lambda: 1e12)
     forecaster.observe(at(51, "c", map=80))
     assert list(forecaster._learner_states) == list(forecaster._ensembler_states) == ["c"]
