@@ -67,7 +67,7 @@ def test_a_crash_inside_faust_ends_the_agent(clients, topics, tmp_path, monkeypa
     monkeypatch.setattr(CheckpointConsumer, "_getmany", fail)
 
     async def scenario():
-        with pytest.raises(PoslError, match="broken"):
+        with pytest.raises(PoslError, match="Faust app failed: RuntimeError"):
             async with running(Counting(topics), clients, topics, tmp_path) as agent:
                 await until(lambda: False)
         await agent._app.stop()
