@@ -20,6 +20,7 @@ from posl_agents.batches import OVERSIZED_HEADER, bounded
 from posl_models.design import Design
 from posl_models.historical.network import MAX_WIDTH, Network, Standardiser
 from posl_models.historical.trees import Split, Trees
+from posl_models.individual.linear import Linear
 from posl_schemas.errors import PoslError
 from stored import Stored
 from streams import at, run, series, wandering
@@ -195,3 +196,9 @@ def test_a_category_named_like_a_pattern_is_one_column():
     assert Design(["baseline.grade=A*", "baseline.grade=AB"], ["baseline.grade=A*"], True).names == [
         "baseline.grade=A*"
     ]
+
+
+def test_a_refitted_learner_finds_its_examples_however_many_it_has_seen():
+    learner = Linear(first=2, every=1, window=3)
+    state = np.arange(float(learner.state_size(1)))
+    assert (learner._examples(state, range(2**60 + 3, 2**60 + 6)) == learner._ring(state)[[3, 0, 1]]).all()

@@ -78,7 +78,8 @@ class Refitted(Learner):
         return state[_RING:].reshape(self._capacity, -1)
 
     def _examples(self, state: Floats, span: range) -> Floats:
-        return self._ring(state).take(np.arange(span.start, span.stop), axis=0, mode="wrap")
+        # Not take(mode="wrap"), whose time grows with the index.
+        return self._ring(state)[(span.start % self._capacity + np.arange(len(span))) % self._capacity]
 
     def _refit(self, state: Floats) -> None:
         self._fits.pop(state[_FINGERPRINT].tobytes(), None)
