@@ -5,9 +5,11 @@ import shutil
 import struct
 import time
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
+from typing import cast
 
 import msgspec
 from rocksdict import DBCompressionType, Options, Rdict, WriteBatch
@@ -130,7 +132,8 @@ class Store:
             if stored is None and not any(True for _ in self._db.keys()):  # noqa: SIM118
                 return None
             source = msgspec.json.decode(stored or b"", type=_Source)
-            links = set(takewhile(lambda key: key.startswith(_LINK_PREFIX), self._db.keys(from_key=_LINK_PREFIX)))
+            keys = cast(Iterator[bytes], self._db.keys(from_key=_LINK_PREFIX))
+            links = set(takewhile(lambda key: key.startswith(_LINK_PREFIX), keys))
         except Exception as error:
             flaw = str(error)
         else:
