@@ -1,0 +1,34 @@
+"""What every reader is given, and what it gives back."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+import pandas as pd
+
+from posl_schemas.records import Baseline
+from posl_schemas.settings import Settings
+
+
+@dataclass
+class Recording:
+    # subject_id (str), time (UTC, microseconds), a float column for each signal under our names and units, and
+    # optionally the bool column exit. Rows may be in any order.
+    readings: pd.DataFrame
+    baselines: dict[str, Baseline] = field(default_factory=dict)
+    ignored: Counter[str] = field(default_factory=Counter)  # What was left out, and how many.
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    settings: Settings
+    timezone: ZoneInfo | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)  # From our name to the file's.
+    units: Mapping[str, str] = field(default_factory=dict)  # From a signal to its unit in the file.
+    date_order: Literal["dmy", "mdy"] | None = None
+    time_unit: Literal["ms", "s", "min", "h"] | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
