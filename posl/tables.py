@@ -1,16 +1,11 @@
-"""Forecasts as a table, and that table as a file."""
+"""Forecasts as a table."""
 
-import gzip
-import os
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, TextIO
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from posl_schemas.files import atomic_path
 from posl_schemas.records import Forecast
 
 COLUMNS = {
@@ -47,23 +42,3 @@ def records_to_frame(records: Iterable[Forecast]) -> pd.DataFrame:
         for ahead in record.horizons
     ]
     return to_frame([dict(zip(COLUMNS, np.array(rows, object).reshape(-1, len(COLUMNS)).T, strict=True))])
-
-
-class CsvWriter:
-    def __init__(self, file: TextIO) -> None:
-        self.rows = 0
-        self._file = file
-        file.write(",".join(COLUMNS) + "\n")
-
-    def write(self, frame: pd.DataFrame) -> None:
-        times = np.datetime_as_string(frame["time"].dt.tz_localize(None).to_numpy("datetime64[s]"), timezone="UTC")
-        frame.assign(time=times).to_csv(self._file, header=False, index=False, lineterminator="\n")
-        self.rows += len(frame)
-
-
-@contextmanager
-def write_forecasts(path: str | os.PathLike[str]) -> Iterator[CsvWriter]:
-    """A writer of frames. The file appears only once all is written."""
-    opener: Any = gzip.open if str(path).lower().endswith(".gz") else open
-    with atomic_path(Path(path)) as draft, opener(draft, "wt", encoding="utf-8", newline="") as file:
-        yield CsvWriter(file)

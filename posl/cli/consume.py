@@ -55,7 +55,8 @@ def run(args: argparse.Namespace) -> None:
 def _write(lots: Iterable[list[Forecast]], path: Path) -> int:
     from rich.console import Console
 
-    from posl.tables import records_to_frame, write_forecasts
+    from posl.tables import records_to_frame
+    from posl.writers import write_forecasts
 
     seen: dict[str, set[tuple[float, int]]] = {}
     waiting: list[Forecast] = []

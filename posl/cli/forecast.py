@@ -13,7 +13,7 @@ from posl.cli import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_recordings(parser)
-    parser.add_argument("--out", type=Path, required=True, metavar="FORECASTS", help="the file to write them to")
+    parser.add_argument("--out", type=Path, required=True, metavar="FORECASTS", help="a .csv, .parquet or .jsonl file")
     options.add_model(parser)
     parser.add_argument(
         "--refit-at",
@@ -29,7 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from posl.backtest import backtest
     from posl.forecaster import Forecaster
-    from posl.tables import to_frame, write_forecasts
+    from posl.tables import to_frame
+    from posl.writers import write_forecasts
 
     settings, model = options.settings_and_model(args)
     forecaster = Forecaster(model, settings)

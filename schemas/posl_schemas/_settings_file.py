@@ -1,12 +1,13 @@
 """Reading settings: presets, the user's TOML file, and errors that say what to change."""
 
+import codecs
 import os
 import re
 import tomllib
 from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_origin
 
 import msgspec
 
@@ -17,6 +18,7 @@ from posl_schemas.settings import Settings
 _PRESETS = files("posl_schemas") / "presets"
 _LIBRARIES = ("individual", "historical", "ensembles")
 _ABOUT_THE_TARGET = ("signals", "envelope", "threshold", "min_scale")
+_TOML_RULES = 'Write `name = value`, with text in straight quotes ("map") and a point in decimals (0.9).'
 _SECTIONS: dict[str, type[msgspec.Struct]] = {
     "": Settings,
     "risk": sections.RiskSettings,
@@ -40,10 +42,48 @@ def resolve(config: str | os.PathLike[str] | Mapping[str, Any] | None, preset: s
 
 
 def _read(path: Path) -> dict[str, Any]:
+    text = _decode(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise PoslError(f"{path} is not TOML: {error}") from None
+        return _fold_case(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        line = re.search(r"line (\d+)", str(error))
+        quoted = text.split("\n")[int(line[1]) - 1 if line else -1].strip()[:100]
+        raise PoslError(f"{path} is not TOML: {error}: {quoted!r}. {_TOML_RULES}") from None
+
+
+def _decode(data: bytes) -> str:
+    """As editors save it. In TOML only comments and names go beyond ASCII, so a guess at the code page is safe."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32", errors="replace")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace")
+    if 0 in data[:2]:
+        return data.decode("utf-16-le" if data[0] else "utf-16-be", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def _fold_case(table: dict[str, Any], section: str = "") -> dict[str, Any]:
+    """Our own names and choices count in any letter case. The user's, such as those of signals, stay as they are."""
+    fields = {field.name: field.type for field in msgspec.structs.fields(_SECTIONS[section])}
+    folded: dict[str, Any] = {}
+    for key, value in table.items():
+        name = key.strip().lower().replace("-", "_").replace(" ", "_")
+        name = name if name in fields or name == "preset" else key
+        if name in folded:
+            raise PoslError(f"the setting {name!r} is given twice")
+        if isinstance(value, str) and (name == "preset" or get_origin(fields.get(name)) is Literal):
+            value = value.strip().lower()
+        elif name == "target" and isinstance(value, str) and value.strip().lower() in _preset("bare")["signals"]:
+            value = value.strip().lower()
+        elif name == "horizons" and isinstance(value, int):
+            value = [value]
+        elif name in _SECTIONS and name != "ensembles" and not section and isinstance(value, dict):
+            value = _fold_case(value, name)
+        folded[name] = value
+    return folded
 
 
 def _preset(name: str) -> dict[str, Any]:

@@ -40,3 +40,17 @@ def test_another_target_leaves_the_icu_behind():
 def test_a_wrong_setting_says_what_to_change(config, message):
     with pytest.raises(posl.PoslError, match=message):
         posl.Forecaster(settings=posl.load_settings(config))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_a_file_as_people_save_it(tmp_path, encoding):
+    text = '# Réa 2\r\nTarget = "MAP"\r\nHORIZONS\xa0= 10\r\nstale-steps = "3"\r\n[Risk]\r\nLoss = " Huber"\r\n'
+    (tmp_path / "posl.toml").write_bytes(text.encode(encoding))
+    expected = posl.load_settings({"horizons": [10], "stale_steps": 3, "risk": {"loss": "huber"}})
+    assert posl.load_settings(tmp_path / "posl.toml") == expected
+
+
+def test_a_decimal_comma_is_shown_with_its_line(tmp_path):
+    (tmp_path / "posl.toml").write_text("horizons = [5]\ncoverage = 0,8\n")
+    with pytest.raises(posl.PoslError, match=r"line 2.*'coverage = 0,8'.*a point in decimals"):
+        posl.load_settings(tmp_path / "posl.toml")
