@@ -74,9 +74,8 @@ def _fold_case(table: dict[str, Any], section: str = "") -> dict[str, Any]:
         name = name if name in fields or name == "preset" else key
         if name in folded:
             raise PoslError(f"the setting {name!r} is given twice")
-        if isinstance(value, str) and (name == "preset" or get_origin(fields.get(name)) is Literal):
-            value = value.strip().lower()
-        elif name == "target" and isinstance(value, str) and value.strip().lower() in _preset("bare")["signals"]:
+        is_vital = name == "target" and str(value).strip().lower() in _preset("bare")["signals"]
+        if isinstance(value, str) and (is_vital or name == "preset" or get_origin(fields.get(name)) is Literal):
             value = value.strip().lower()
         elif name == "horizons" and isinstance(value, int):
             value = [value]
