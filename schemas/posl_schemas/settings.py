@@ -26,7 +26,7 @@ class RiskSettings(Section, frozen=True):
     time_weights: Literal["flat", "exponential", "paper"] = "exponential"
     decay: Share = 0.9995
     window: Annotated[int, Meta(ge=1, le=10_000)] | None = None
-    prior_steps: Annotated[float, Meta(ge=0)] = 300.0
+    prior_steps: Annotated[float, Meta(ge=0)] = 2000.0
     standardize: bool = True
     update_every: Count = 1
     subject_weight: str | None = None

@@ -14,7 +14,7 @@ from posl_models.summary import feature_names
 from posl_schemas.records import Baseline
 from posl_schemas.settings import Settings
 
-EQUAL_WEIGHTS_PULL = 0.7  # In squared scales a step.
+EQUAL_WEIGHTS_PULL = 0.1  # In squared scales a step.
 
 
 class PooledPredictions(NamedTuple):
