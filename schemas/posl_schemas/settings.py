@@ -101,6 +101,7 @@ class Settings(Section, frozen=True):
     folds: FoldSettings = field(default_factory=FoldSettings)
     trainer: TrainerSettings = field(default_factory=TrainerSettings)
     kafka: KafkaSettings = field(default_factory=KafkaSettings)
+    codes: dict[str, str] = {}
 
     def __post_init__(self) -> None:
         names = [*self.individual, *self.historical, *self.ensembles]
@@ -115,6 +116,9 @@ class Settings(Section, frozen=True):
                 raise ValueError(f"the range of the signal {name!r} must go from low to high")
         if self.envelope and not set(self.envelope) <= self.signals.keys():
             raise ValueError("`envelope` must name two of the `signals`")
+        for code, signal in self.codes.items():
+            if signal and signal not in self.ranges:
+                raise ValueError(f"[codes] maps {code!r} to {signal!r}, which is none of {', '.join(self.ranges)}")
         if self.threshold is not None and not math.isfinite(self.threshold):
             raise ValueError("`threshold` must be a finite number")
         if self.risk.loss == "log" and self.ranges[self.target] != (0, 1):
