@@ -10,7 +10,19 @@ from collections.abc import Sequence
 
 from posl_schemas.errors import PoslError
 
-COMMANDS = ("demo", "train", "forecast", "report", "simulate", "broker", "worker", "models", "produce", "consume")
+COMMANDS = (
+    "demo",
+    "inspect",
+    "train",
+    "forecast",
+    "report",
+    "simulate",
+    "broker",
+    "worker",
+    "models",
+    "produce",
+    "consume",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
