@@ -21,6 +21,7 @@ COMMANDS = (
     "worker",
     "models",
     "produce",
+    "gateway",
     "consume",
 )
 
