@@ -9,7 +9,7 @@ import pandas as pd
 
 from posl.backtest import backtest
 from posl.forecaster import Forecaster
-from posl.recordings import from_frame
+from posl.readers.intake import from_frame
 from posl.tables import to_frame
 from posl_models.pooled import PooledModel
 from posl_models.sample import Sample

@@ -7,7 +7,7 @@ import pytest
 
 from posl.cli import main
 from posl.forecaster import Forecaster
-from posl.recordings import from_frame
+from posl.readers.intake import from_frame
 from posl.report import page, scores
 from posl.report.steps import replay, scored
 from posl.report.subject_chart import positions, subject_chart

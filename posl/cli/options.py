@@ -2,13 +2,18 @@
 
 import argparse
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
+from zoneinfo import ZoneInfo
+
+from posl_schemas.errors import PoslError, suggest
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
+    from posl.readers.recording import ReadOptions
     from posl_models.pooled import PooledModel
     from posl_schemas.records import Observation
     from posl_schemas.settings import Settings
@@ -26,8 +31,43 @@ def add_model(parser: argparse.ArgumentParser) -> None:
 
 
 def add_recordings(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help="recordings: subject_id, time, signals")
+    parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help="recordings, folders, or - for stdin")
     parser.add_argument("--subjects", type=Path, metavar="FILE", help="baseline covariates, a row for each subject")
+    add = parser.add_argument_group("what a file leaves open").add_argument
+    add(
+        "--column", type=_pair, action="append", default=[], metavar="OURS=THEIRS", help="such as map=ART1 or time=when"
+    )
+    add("--unit", type=_pair, action="append", default=[], metavar="SIGNAL=UNIT", help="such as map=kPa")
+    add("--timezone", type=_zone, metavar="ZONE", help="of times with no zone, such as Europe/Paris (default: UTC)")
+    add("--repeated-hour", choices=("first", "second"), help="which it is, where daylight saving ends")
+    add("--date-order", choices=("dmy", "mdy"), help="whether the day or the month comes first")
+    add("--time-unit", choices=("ms", "s", "min", "h", "excel"), help="of times that are numbers")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, a point or a comma")
+    add("--missing", action="append", default=[], metavar="TEXT", help="a further way to write no reading")
+    add("--encoding", type=_encoding, metavar="NAME", help="of text with no byte-order mark, such as cp1250")
+    add("--sheet", metavar="NAME", help="the workbook's sheet to read")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, _, value = (part.strip() for part in text.partition("="))
+    if not name or not value:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    return name, value
+
+
+def _zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise argparse.ArgumentTypeError(f"{name!r} is no time zone; write it like Europe/Paris") from None
+
+
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"{name!r} is no known encoding") from None
+    return name
 
 
 def add_brokers(parser: argparse.ArgumentParser) -> None:
@@ -69,12 +109,38 @@ def progress_bar() -> "Progress":
     return Progress(console=console, transient=True, disable=not console.is_terminal)
 
 
+def read_options(args: argparse.Namespace, settings: "Settings") -> "ReadOptions":
+    from posl.readers.columns import ROLES
+    from posl.readers.recording import ReadOptions
+    from posl.readers.signals import convert
+
+    for flag, pairs, known in (
+        ("column", args.column, [*settings.ranges, *ROLES]),
+        ("unit", args.unit, settings.ranges),
+    ):
+        for name, _ in pairs:
+            if name not in known:
+                raise PoslError(f"--{flag} names {name!r}, which the settings do not use. {suggest(name, known)}")
+    for signal, unit in args.unit:
+        convert(1.0, unit, signal)
+    plain = ("timezone", "repeated_hour", "date_order", "time_unit", "decimal", "encoding", "sheet")
+    return ReadOptions(
+        settings,
+        columns=dict(args.column),
+        units=dict(args.unit),
+        missing=tuple(args.missing),
+        **{name: getattr(args, name) for name in plain},
+    )
+
+
 def read_recordings(args: argparse.Namespace, settings: "Settings") -> "Iterator[Observation]":
-    import pandas as pd
+    """The observations in time order. What was left out is said on standard error."""
+    from posl.readers.intake import Intake
 
-    from posl.recordings import from_frame, read_csv, tidy
-
-    frame = pd.concat([tidy(read_csv(path), settings, str(path)) for path in args.files], ignore_index=True)
-    subjects = read_csv(args.subjects) if args.subjects else None
-    with progress_bar() as bar:
-        yield from bar.track(from_frame(frame, subjects, settings), total=len(frame), description="Observations")
+    with Intake(read_options(args, settings)) as intake:
+        intake.add_files(args.files, args.subjects)
+        for line in intake.report():
+            print(line, file=sys.stderr)
+        intake.require_target()
+        with progress_bar() as bar:
+            yield from bar.track(intake.observations(), total=intake.ordering.rows, description="Observations")

@@ -15,7 +15,7 @@ from posl_schemas.settings import Settings
 @dataclass
 class Recording:
     # subject_id (str), time (UTC, microseconds), a float column for each signal under our names and units, and
-    # optionally the bool column exit. Rows may be in any order.
+    # optionally the bool column exit and the column baseline, of covariates that come with a row. In any order.
     readings: pd.DataFrame
     baselines: dict[str, Baseline] = field(default_factory=dict)
     ignored: Counter[str] = field(default_factory=Counter)  # What was left out, and how many.
@@ -28,7 +28,9 @@ class ReadOptions:
     columns: Mapping[str, str] = field(default_factory=dict)  # From our name to the file's.
     units: Mapping[str, str] = field(default_factory=dict)  # From a signal to its unit in the file.
     date_order: Literal["dmy", "mdy"] | None = None
-    time_unit: Literal["ms", "s", "min", "h"] | None = None
+    time_unit: Literal["ms", "s", "min", "h", "excel"] | None = None
+    repeated_hour: Literal["first", "second"] | None = None
+    missing: tuple[str, ...] = ()
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     sheet: str | None = None

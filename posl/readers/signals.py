@@ -24,7 +24,7 @@ _SPELLINGS = {
     "noninvasivebloodpressurediastolic",
     "hr": "heartrate ecghr",
     "pulse": "pulserate plethhr",
-    "spo2": "plethspo2 sao2 o2sat oxygensaturation o2saturationpulseoxymetry",
+    "spo2": "plethspo2 o2sat oxygensaturation o2saturationpulseoxymetry",
     "resp": "rr resprate respiration respiratoryrate",
     "cvp": "cvpmean cvpm centralvenouspressure",
     "temp": "temperature bt",

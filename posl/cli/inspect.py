@@ -1,0 +1,22 @@
+"""Say what is understood of recordings: subjects, signals, cadence, gaps, and what is left out."""
+
+import argparse
+
+from posl.cli import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_recordings(parser)
+    options.add_model(parser)
+    options.add_settings(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from posl.readers.intake import Intake
+    from posl.readers.overview import overview
+
+    settings, _ = options.settings_and_model(args)
+    with Intake(options.read_options(args, settings)) as intake:
+        intake.add_files(args.files, args.subjects)
+        print(*overview(intake), *intake.report(), sep="\n")
+        intake.require_target()

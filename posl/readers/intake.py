@@ -1,0 +1,182 @@
+"""Gathers recordings, keeps count of what was left out, and hands on observations in time order."""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Self
+
+import msgspec
+import numpy as np
+import pandas as pd
+
+from posl.readers.files import files_in, grid_of, open_source, read_source, without_covered
+from posl.readers.grids import frame_grid
+from posl.readers.ordering import Ordering
+from posl.readers.recording import ReadOptions, Recording
+from posl.readers.signals import CUFF
+from posl.readers.source import NoRecording
+from posl.readers.subjects import read_subjects
+from posl.readers.table import TableReader
+from posl_schemas.errors import PoslError
+from posl_schemas.records import Baseline, Observation
+from posl_schemas.settings import Settings
+
+_MAX_NOTES = 20
+
+
+class Intake:
+    """All is read before the first observation comes out, so a bad line stops a run before it has sent anything."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self.options = options
+        self.ordering = Ordering(list(options.settings.ranges))
+        self.baselines: dict[str, Baseline] = {}
+        self.ignored: Counter[str] = Counter()
+        self.notes: list[str] = []
+        self.without_target: list[str] = []  # Why, for each file that has none.
+        self.usable = False
+        self._row_baselines: list[Baseline] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.ordering.close()
+
+    def add_files(self, paths: Sequence[Path], subjects: Path | None = None) -> None:
+        for path in without_covered(list(paths)):
+            if not path.is_dir():
+                self._add_file(path)
+                continue
+            for file in files_in(path, self.ignored):
+                try:
+                    if not (subjects and subjects.exists() and file.samefile(subjects)):
+                        self._add_file(file)
+                except NoRecording as error:
+                    self.ignored["files that are no recording"] += 1
+                    self.notes.append(str(error))
+        if subjects:
+            with open_source(subjects, self.options) as source:
+                grid = grid_of(source, "subject_id", self.options)
+                self._add_subjects(read_subjects(grid, self.options, self.ignored, exact=False), source.name)
+                self.notes += [f"{source.name}: {note}" for note in source.notes]
+
+    def add_frame(self, frame: pd.DataFrame, subjects: pd.DataFrame | None) -> None:
+        parts = list(TableReader(frame_grid(frame, "the table"), None, self.options, self.notes))
+        self._add(parts, "the table")
+        if not any(self.options.settings.target in part.readings for part in parts):
+            raise PoslError(self.without_target[0].partition("; --column")[0])
+        if subjects is not None:
+            grid = frame_grid(subjects, "the table of subjects")
+            self._add_subjects(read_subjects(grid, self.options, self.ignored, exact=True), grid.place.name)
+
+    def report(self) -> list[str]:
+        """What was assumed and what was left out, in lines for the user."""
+        notes = [*self.notes, *(self.without_target if self.usable else ())]
+        lines = [f"Note: {note}." for note in notes[:_MAX_NOTES]]
+        if len(notes) > _MAX_NOTES:
+            lines.append(f"Note: there are {len(notes) - _MAX_NOTES:,} more notes; inspect the files one by one.")
+        if counts := [f"{what} ({count:,})" for what, count in (+self.ignored).most_common()]:
+            lines.append(f"Left out: {'; '.join(counts)}.")
+        return [line if line.isprintable() else repr(line)[1:-1] for line in lines]
+
+    def covariates(self) -> set[str]:
+        return {name for baseline in (*self.baselines.values(), *self._row_baselines) for name in baseline}
+
+    def require_target(self) -> None:
+        if not self.usable:
+            raise PoslError("\n".join(self.without_target[:_MAX_NOTES]) or "no recording was found")
+
+    def observations(self) -> Iterator[Observation]:
+        ids, signals = list(self.ordering.subjects), self.ordering.signals
+        unsent = dict(self.baselines)
+        for rows in self.ordering:
+            times = pd.DatetimeIndex(rows["time"].astype("datetime64[us]"), tz="UTC").to_pydatetime()
+            columns = (rows[name].tolist() for name in ("subject", "values", "baseline", "exit"))
+            for time, code, row, own, leaves in zip(times, *columns, strict=True):
+                subject = ids[code]
+                values = {name: value for name, value in zip(signals, row, strict=True) if math.isfinite(value)}
+                baseline = unsent.pop(subject, {})
+                yield Observation(
+                    subject, time, values, baseline | self._row_baselines[own] if own >= 0 else baseline, leaves
+                )
+                if leaves and subject in self.baselines:  # A further stay needs them again.
+                    unsent[subject] = self.baselines[subject]
+
+    def _add_file(self, path: Path) -> None:
+        with open_source(path, self.options) as source:
+            self._add(read_source(source, self.options), source.name)
+            self.notes += [f"{source.name}: {note}" for note in source.notes]
+
+    def _add(self, parts: Iterable[Recording], name: str) -> None:
+        settings = self.options.settings
+        low, high = settings.ranges[settings.target]
+        seen: Counter[str] = Counter()
+        left_out: Counter[str] = Counter()
+        plausible = False
+        for part in parts:
+            readings = part.readings
+            left_out.update(part.ignored)
+            for subject, baseline in part.baselines.items():
+                self.baselines[subject] = baseline | self.baselines.get(subject, {})
+            for signal in readings.columns.difference(["subject_id", "time", "exit", "baseline"]):
+                seen[signal] += (count := int(readings[signal].notna().sum()))
+                if signal not in settings.ranges:
+                    left_out[f"values of {signal!r}"] += count
+            if len(readings):
+                plausible |= settings.target in readings and bool(readings[settings.target].between(low, high).any())
+                self.ordering.add(readings, self._number_baselines(readings, name, left_out))
+        self.ignored.update(left_out)
+        self.usable |= plausible
+        if not plausible:
+            self.without_target.append(f"{name} has no usable {settings.target!r}: {self._why(+seen, +left_out)}")
+
+    def _why(self, seen: Counter[str], left_out: Counter[str]) -> str:
+        target = self.options.settings.target
+        if seen[target]:
+            low, high = self.options.settings.ranges[target]
+            return (
+                f"its {seen[target]:,} readings all lie outside {low:g} to {high:g}; "
+                f"if they are in another unit, name it with --unit {target}=UNIT"
+            )
+        if seen[cuff := CUFF.get(target, "")]:
+            return f"it has only a cuff pressure, {cuff!r}; --column {target}={cuff} uses that"
+        found = [
+            *map(repr, seen),
+            *(what for what in left_out if what.removeprefix("values of ").strip("'") not in seen),
+        ]
+        if not found:
+            return "it has no readings"
+        return f"it has only {', '.join(found[:20])}; --column {target}=NAME says which signal to use"
+
+    def _number_baselines(self, readings: pd.DataFrame, name: str, left_out: Counter[str]) -> np.ndarray:
+        numbers = np.full(len(readings), -1)
+        if "baseline" in readings:
+            for at in np.flatnonzero(readings["baseline"].notna()):
+                if not isinstance(baseline := readings["baseline"].iloc[at], dict):
+                    left_out["values of 'baseline'"] += baseline != ""
+                    continue
+                try:
+                    self._row_baselines.append(msgspec.convert(baseline, Baseline))
+                except msgspec.ValidationError as error:
+                    raise PoslError(f"{name}, line {readings.index[at]}: this is no baseline: {error}") from None
+                numbers[at] = len(self._row_baselines) - 1
+        return numbers
+
+    def _add_subjects(self, baselines: dict[str, Baseline], name: str) -> None:
+        present = self.ordering.subjects
+        for subject in baselines.keys() & present.keys():
+            self.baselines[subject] = self.baselines.get(subject, {}) | baselines[subject]
+        self.ignored[f"subjects of {name} with no readings"] += len(baselines.keys() - present.keys())
+        if absent := sorted(present.keys() - baselines.keys()):
+            self.notes.append(f"{len(absent):,} subject(s), such as {absent[0]!r}, are not in {name}")
+
+
+def from_frame(frame: pd.DataFrame, subjects: pd.DataFrame | None, settings: Settings) -> Iterator[Observation]:
+    with Intake(ReadOptions(settings)) as intake:
+        intake.add_frame(frame, subjects)
+        if rows := {what: count for what, count in (+intake.ignored).items() if what.startswith("rows")}:
+            warnings.warn(f"some rows were left out: {rows}", stacklevel=2)
+        yield from intake.observations()

@@ -1,0 +1,84 @@
+"""A file's bytes and text: the one place that undoes gzip and finds the encoding."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+from posl_schemas.errors import PoslError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+class NoRecording(PoslError):
+    """A file of another kind altogether, which a folder may well hold."""
+
+
+@dataclass
+class Source:
+    path: Path
+    name: str  # As messages call it.
+    encoding: str | None = None
+    notes: list[str] = field(default_factory=list)  # What had to be assumed.
+
+    @property
+    def stem(self) -> str:
+        name = Path(self.name)
+        return (name.with_suffix("") if name.suffix.lower() == ".gz" else name).stem
+
+    @contextmanager
+    def binary(self) -> Iterator[Any]:
+        with self.path.open("rb") as file:
+            try:
+                yield gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+                raise PoslError(f"{self.name} is a damaged gzip file: {error}") from None
+
+    @contextmanager
+    def text(self) -> Iterator[IO[str]]:
+        encoding = self._marked() or self.encoding
+        if encoding is None:
+            encoding = self.encoding = self._unmarked()
+        with self.binary() as file:
+            try:
+                with io.TextIOWrapper(file, encoding) as text:
+                    yield text
+            except UnicodeError:
+                raise NoRecording(f"{self.name} is not {encoding} text: name its encoding with --encoding") from None
+
+    def start(self) -> bytes:
+        with self.binary() as file:
+            return file.read(1024)
+
+    def _marked(self) -> str | None:
+        start = self.start()
+        return next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None)
+
+    def _unmarked(self) -> str:
+        start = self.start()
+        if b"\0" in start:
+            even, odd = start[::2].count(0), start[1::2].count(0)
+            if abs(even - odd) < len(start) / 4:
+                raise NoRecording(f"{self.name} is neither text nor a binary format that posl reads")
+            return "utf-16-be" if even > odd else "utf-16-le"
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        with self.binary() as file:
+            try:
+                while block := file.read(1 << 20):
+                    decoder.decode(block)
+                decoder.decode(b"", final=True)
+            except UnicodeDecodeError:
+                self.notes.append("it is not UTF-8, and was read as Windows-1252; --encoding names another code page")
+                return "cp1252"
+        return "utf-8"

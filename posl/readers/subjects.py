@@ -1,0 +1,66 @@
+"""The table of baseline covariates, a row for each subject."""
+
+from collections import Counter
+from typing import Any
+
+import pandas as pd
+
+from posl.readers.cells import is_missing, numbers, texts
+from posl.readers.columns import find_roles
+from posl.readers.grids import Grid
+from posl.readers.recording import ReadOptions
+from posl_schemas.errors import PoslError
+from posl_schemas.records import Baseline
+
+
+def read_subjects(grid: Grid, options: ReadOptions, ignored: Counter[str], exact: bool) -> dict[str, Baseline]:
+    """With `exact`, the covariates' names and types stay as they are; else names are put in lower case."""
+    chunks = list(grid.chunks())
+    cells = pd.concat(chunks) if chunks else pd.DataFrame()
+    label = find_roles(cells.columns, options).get("subject_id")
+    if label is None:
+        raise PoslError(f"{grid.place.name} has no column 'subject_id'. Name it with --column subject_id=NAME")
+    cells = cells.loc[:, cells.columns != ""]
+    if not cells.columns.is_unique:
+        raise PoslError(f"{grid.place.name} has two columns named {cells.columns[cells.columns.duplicated()][0]!r}")
+    ids = texts(cells[label])
+    named = (ids != "") & (ids != label) & ~ids.str.startswith("# ")
+    ignored.update({f"{what} of {grid.place.name}": count for what, count in grid.ignored.items()})
+    ignored[f"rows of {grid.place.name} with no subject"] += int((~named).sum())
+    cells, ids = cells[named].drop(columns=label), ids[named]
+    table = pd.DataFrame(
+        {
+            name if exact else _name(name, options): _covariate(cells[name], name, grid, options, exact)
+            for name in cells.columns
+        },
+        cells.index,
+    )
+    differing = ids.duplicated().to_numpy() & ~table.assign(**{" id": ids.array}).duplicated().to_numpy()
+    if differing.any():
+        raise grid.place.error(ids, differing, "is listed twice, with different covariates")
+    return {
+        subject: {name: value for name, value in row.items() if not pd.isna(value)}
+        for subject, row in zip(ids, table.to_dict("records"), strict=False)
+    }
+
+
+def _name(label: str, options: ReadOptions) -> str:
+    """As the settings spell it, if they name it."""
+    return label if repr(label) in repr(options.settings) else "_".join(label.lower().split())
+
+
+def _covariate(cells: pd.Series, name: str, grid: Grid, options: ReadOptions, exact: bool) -> Any:
+    if exact:
+        return pd.array(
+            [value if isinstance(value, str | bool) or pd.isna(value) else float(value) for value in cells], object
+        )
+    text = texts(cells)
+    text = text.mask(is_missing(text, options))
+    given = text.dropna()
+    if given.str.lower().isin(["true", "false"]).all():
+        return text.str.lower().map({"true": True, "false": False}).array
+    numeric = given.str.fullmatch("[-+\u2212]?[\\d.,]*\\d([eE][-+]?\\d+)?")
+    if numeric.mean() <= 0.5:
+        return text.array
+    # MIMIC and eICU hide an age above 89 in this way.
+    return numbers(text.str.replace(r"^> ?89$", "90", regex=True), name, grid.place, options)
