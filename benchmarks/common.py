@@ -1,12 +1,19 @@
 """What the benchmarks share: the recordings, and intervals over patients."""
 
+import functools
 import os
 import sys
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+
+import posl
 
 RESAMPLES = 2000
+START = datetime(2024, 1, 1, tzinfo=UTC)
 
 
 def data_folder() -> Path:
@@ -15,6 +22,30 @@ def data_folder() -> Path:
         print(f"Skipped: there are no recordings at {folder}. Set POSL_TEST_DATA.")
         sys.exit(0)
     return folder
+
+
+def default_model() -> Path:
+    """The default preset's model, trained on `history` once. Delete the file after a change to the learners."""
+    path = Path(__file__).parents[1] / "build" / "bench" / "default.model"
+    if not path.exists() or posl.PooledModel.load(path).settings != posl.load_settings():
+        posl.train(pd.read_csv(data_folder() / "mimic2" / "history.csv.gz")).save(path)
+    return path
+
+
+@functools.cache
+def real_minutes() -> list[dict[str, float | None]]:
+    """The readings of `history`, patient after patient, of the minutes that have a plausible MAP."""
+    history = pd.read_csv(data_folder() / "mimic2" / "history.csv.gz")
+    return history.loc[history["map"].between(20, 200), list(posl.load_settings().ranges)].fillna(0).to_dict("records")
+
+
+def tiled(subjects: int, steps: int, first_step: int = 0) -> Iterator[posl.Observation]:
+    """One observation a minute for each subject, in time order. Each reads the real minutes from its own place on."""
+    minutes, names = real_minutes(), [f"bed-{number}" for number in range(subjects)]
+    for step in range(first_step, first_step + steps):
+        time = START + timedelta(minutes=step)
+        for number, name in enumerate(names):
+            yield posl.Observation(name, time, minutes[(7919 * number + step) % len(minutes)])
 
 
 def resamples(patients: int) -> np.ndarray:
