@@ -23,7 +23,8 @@ Recording: TypeAlias = pd.DataFrame | Iterable[Observation]
 def train(data: Recording, *, subjects: pd.DataFrame | None = None, settings: Settings | None = None) -> PooledModel:
     """Fit a pooled model.
 
-    `data` has the columns `subject_id`, `time` and one for each signal, or is observations in time order.
+    `data` has the columns `subject_id`, `time` and one for each signal, under these or the usual other names
+    (see docs/formats.md), or is observations in time order.
     `subjects` has `subject_id` and a column for each baseline covariate.
     """
     from posl_models.training import fit_pooled

@@ -107,7 +107,7 @@ def test_many_subjects_are_sampled_and_the_page_says_so(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("value", "arguments", "cause"),
-    [(80, ["--draw", "b"], "'b' can't be drawn"), (80, ["--horizon", "7"], "horizon 7"), (-1, [], "nothing to report")],
+    [(80, ["--draw", "b"], "'b' can't be drawn"), (80, ["--horizon", "7"], "horizon 7"), (-1, [], "no usable 'map'")],
 )
 def test_a_failure_names_its_cause_and_keeps_the_old_report(tmp_path, capsys, value, arguments, cause):
     (tmp_path / "out.html").write_text("old")

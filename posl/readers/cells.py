@@ -37,6 +37,8 @@ def distinct(cells: pd.Series) -> tuple[np.ndarray, pd.Series]:
 def texts(cells: pd.Series) -> pd.Series:
     codes, text = distinct(cells)
     text = text.str.replace(r'^="(.*)"$', r"\1", regex=True)  # How spreadsheets are made to keep leading zeros.
+    if not "".join(text.tolist()).isascii():
+        text = text.str.normalize("NFC")  # So that an accented id matches, however it was composed.
     return text.take(codes).set_axis(cells.index)
 
 

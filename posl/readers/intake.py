@@ -60,7 +60,9 @@ class Intake:
         if subjects:
             with open_source(subjects, self.options) as source:
                 grid = grid_of(source, "subject_id", self.options)
-                self._add_subjects(read_subjects(grid, self.options, self.ignored, exact=False), source.name)
+                self._add_subjects(
+                    read_subjects(grid, self.options, self.ignored, self.notes, exact=False), source.name
+                )
                 self.notes += [f"{source.name}: {note}" for note in source.notes]
 
     def add_frame(self, frame: pd.DataFrame, subjects: pd.DataFrame | None) -> None:
@@ -70,7 +72,7 @@ class Intake:
             raise PoslError(self.without_target[0].partition("; --column")[0])
         if subjects is not None:
             grid = frame_grid(subjects, "the table of subjects")
-            self._add_subjects(read_subjects(grid, self.options, self.ignored, exact=True), grid.place.name)
+            self._add_subjects(read_subjects(grid, self.options, self.ignored, self.notes, exact=True), grid.place.name)
 
     def report(self) -> list[str]:
         """What was assumed and what was left out, in lines for the user."""

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -70,15 +71,22 @@ class Source:
         if b"\0" in start:
             even, odd = start[::2].count(0), start[1::2].count(0)
             if abs(even - odd) < len(start) / 4:
-                raise NoRecording(f"{self.name} is neither text nor a binary format that posl reads")
+                raise NoRecording(f"{self.name} has NUL bytes: it is damaged, or in a format that posl does not read")
             return "utf-16-be" if even > odd else "utf-16-le"
-        decoder = codecs.getincrementaldecoder("utf-8")()
         with self.binary() as file:
-            try:
-                while block := file.read(1 << 20):
-                    decoder.decode(block)
-                decoder.decode(b"", final=True)
-            except UnicodeDecodeError:
-                self.notes.append("it is not UTF-8, and was read as Windows-1252; --encoding names another code page")
-                return "cp1252"
+            text, line, accented = io.TextIOWrapper(file, "utf-8", "surrogateescape"), 1, False
+            while block := text.read(1 << 20):
+                if not block.isascii():
+                    accented |= bool(re.search("[\x80-\ud7ff]", block))
+                    if stray := re.search("[\udc80-\udcff]", block):
+                        return self._code_page(line + block.count("\n", 0, stray.start()), accented)
+                line += block.count("\n")
         return "utf-8"
+
+    def _code_page(self, line: int, partly_utf8: bool) -> str:
+        if partly_utf8:
+            raise PoslError(
+                f"{self.name}, line {line}: this is not UTF-8, as other parts are: mend it, or give --encoding"
+            )
+        self.notes.append(f"line {line} is not UTF-8, so the file was read as Windows-1252; --encoding names another")
+        return "cp1252"

@@ -13,7 +13,9 @@ from posl_schemas.errors import PoslError
 from posl_schemas.records import Baseline
 
 
-def read_subjects(grid: Grid, options: ReadOptions, ignored: Counter[str], exact: bool) -> dict[str, Baseline]:
+def read_subjects(
+    grid: Grid, options: ReadOptions, ignored: Counter[str], notes: list[str], exact: bool
+) -> dict[str, Baseline]:
     """With `exact`, the covariates' names and types stay as they are; else names are put in lower case."""
     chunks = list(grid.chunks())
     cells = pd.concat(chunks) if chunks else pd.DataFrame()
@@ -30,7 +32,7 @@ def read_subjects(grid: Grid, options: ReadOptions, ignored: Counter[str], exact
     cells, ids = cells[named].drop(columns=label), ids[named]
     table = pd.DataFrame(
         {
-            name if exact else _name(name, options): _covariate(cells[name], name, grid, options, exact)
+            name if exact else _name(name, options): _covariate(cells[name], name, grid, options, notes, exact)
             for name in cells.columns
         },
         cells.index,
@@ -49,7 +51,7 @@ def _name(label: str, options: ReadOptions) -> str:
     return label if repr(label) in repr(options.settings) else "_".join(label.lower().split())
 
 
-def _covariate(cells: pd.Series, name: str, grid: Grid, options: ReadOptions, exact: bool) -> Any:
+def _covariate(cells: pd.Series, name: str, grid: Grid, options: ReadOptions, notes: list[str], exact: bool) -> Any:
     if exact:
         return pd.array(
             [value if isinstance(value, str | bool) or pd.isna(value) else float(value) for value in cells], object
@@ -59,8 +61,13 @@ def _covariate(cells: pd.Series, name: str, grid: Grid, options: ReadOptions, ex
     given = text.dropna()
     if given.str.lower().isin(["true", "false"]).all():
         return text.str.lower().map({"true": True, "false": False}).array
-    numeric = given.str.fullmatch("[-+\u2212]?[\\d.,]*\\d([eE][-+]?\\d+)?")
-    if numeric.mean() <= 0.5:
+    text = text.str.replace(r"^> ?89$", "90", regex=True)  # MIMIC and eICU hide an age above 89 in this way.
+    numeric = text.str.fullmatch("[-+\u2212]?[\\d.,]*\\d([eE][-+]?\\d+)?", na=False).to_numpy(bool)
+    if numeric.sum() < len(given) / 2:
         return text.array
-    # MIMIC and eICU hide an age above 89 in this way.
-    return numbers(text.str.replace(r"^> ?89$", "90", regex=True), name, grid.place, options)
+    if (words := text.notna().to_numpy() & ~numeric).any():
+        cause = f"is among the numbers of {name!r}, and is kept as text; --missing says that it means none"
+        notes.append(str(grid.place.error(text, words, cause)))
+    values = text.to_numpy(object, copy=True)
+    values[numeric] = numbers(text[numeric], name, grid.place, options)
+    return values

@@ -28,6 +28,7 @@ class TableReader:
         # The target's cuff pressure is read too, to explain a file that has no other.
         self._wanted = {*options.settings.ranges, CUFF.get(options.settings.target, options.settings.target)}
         self._repeated: list[pd.DataFrame] = []
+        self._trend = 0  # Steps forward in time, less those back.
 
     def __iter__(self) -> Iterator[Recording]:
         for chunk in self._grid.chunks():
@@ -36,7 +37,7 @@ class TableReader:
         if self._repeated:
             last = pd.concat(self._repeated)
             series = [last["subject_id"], last.pop(" series")]
-            last["time"] = settle_repeated_hour(last["time"], series, self._place, self._options).array
+            last["time"] = settle_repeated_hour(last["time"], series, self._trend < 0, self._place, self._options).array
         for signal, labels in self._labels.items():
             if len(labels) > 1:
                 names = " and ".join(map(repr, sorted(labels)))
@@ -116,6 +117,7 @@ class TableReader:
             first = int((~empty).argmax())
             if self._units is None and at[first] == first and not empty[first] and _are_units(words.iloc[first]):
                 units[first] = True
+                ignored["lines of units"] += 1
                 self._units = dict(zip(cells.columns, words.iloc[first].str.strip("()[]"), strict=True))
                 self._times.stated = self._units[roles["time"]] + self._units.get(roles.get("date", " "), "")
             timeless = is_missing(text.iloc[at], self._options).to_numpy() & ~empty & ~units
@@ -132,7 +134,7 @@ class TableReader:
                 # What eICU calls sao2 is the pulse oximeter's; elsewhere it is a blood gas.
                 eicu = plain(label) == "sao2" and plain(roles["time"]) == "observationoffset"
                 signal = signal_name(label, self._options) or (signal_name("spo2", self._options) if eicu else None)
-                found.setdefault(signal if signal in self._wanted else "", []).append(at)  # type: ignore[arg-type]
+                found.setdefault(signal if signal and signal in self._wanted else "", []).append(at)
         unused, values = found.pop("", []), {}
         for signal, columns in found.items():
             exact = [at for at in columns if cells.columns[at] == self._options.columns.get(signal, signal)] or columns
@@ -179,6 +181,7 @@ class TableReader:
     def _timed(self, readings: pd.DataFrame, cells: pd.DataFrame, roles: dict[str, str]) -> pd.DataFrame:
         times, local = self._times.read(self._time_cells(cells), roles["time"])
         readings["time"] = to_utc(times, local, self._place, self._options).array
+        self._trend += int(np.sign(np.diff(times.to_numpy().view("int64"))).sum())
         twice = readings["time"].isna().to_numpy()
         if twice.any():  # They wait for the end of the file, since the hour may span two chunks.
             series = texts(cells[roles["name"]]).array[twice] if "name" in roles else ""

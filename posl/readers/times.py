@@ -102,6 +102,9 @@ class TimeReader:
     def _to_iso(self, cells: pd.Series, codes: np.ndarray, text: pd.Series) -> pd.Series:
         if text.str.fullmatch(r"\d{4}-\d\d-\d\d[T ][\d:.]+(Z|[-+][\d:]+)?").all():
             return text
+        compact = r"^(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)"
+        text = text.str.replace(compact + r"(\d\d)", r"\1-\2-\3T\4:\5:\6", regex=True)
+        text = text.str.replace(compact, r"\1-\2-\3T\4:\5", regex=True)
         text = text.str.upper().str.replace(r"\s*(UTC|GMT)$", "Z", regex=True)
         text = text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True).str.replace(
             "[\\s,\u00a0\u202f]+", " ", regex=True
@@ -166,12 +169,13 @@ def to_utc(times: pd.Series, local: np.ndarray, place: Place, options: ReadOptio
     return zoned.dt.tz_convert("UTC").where(local, as_utc)
 
 
-def settle_repeated_hour(times: pd.Series, series: list[pd.Series], place: Place, options: ReadOptions) -> pd.Series:
+def settle_repeated_hour(
+    times: pd.Series, series: list[pd.Series], newest_first: bool, place: Place, options: ReadOptions
+) -> pd.Series:
     """Tell the hour's two passes apart by where a series' times step back. `series` are the keys of one."""
     first = np.ones(len(times), bool)
     for rows in times.groupby([*(key.to_numpy() for key in series), times.dt.date.to_numpy()]).indices.values():
         steps = np.diff(times.to_numpy()[rows].astype("int64"))
-        newest_first = (steps < 0).sum() > max(1, (steps > 0).sum())
         turns = np.flatnonzero(steps >= 0 if newest_first else steps <= 0)
         if len(turns) == 1:
             first[rows] = (np.arange(len(rows)) <= turns[0]) != newest_first
