@@ -1,5 +1,6 @@
 """Training and backtesting on tables."""
 
+import os
 import warnings
 from collections.abc import Iterable, Sequence
 from datetime import datetime
@@ -8,12 +9,14 @@ from typing import TypeAlias
 import pandas as pd
 
 from posl.backtest import backtest
-from posl.forecaster import Forecaster
+from posl.caveats import model_gaps
+from posl.forecaster import Forecaster, expect
 from posl.readers.intake import from_frame
 from posl.tables import to_frame
 from posl_models.pooled import PooledModel
 from posl_models.sample import Sample
 from posl_schemas.decoding import to_observation
+from posl_schemas.errors import PoslError
 from posl_schemas.records import Observation
 from posl_schemas.settings import Settings, load_settings
 
@@ -29,6 +32,7 @@ def train(data: Recording, *, subjects: pd.DataFrame | None = None, settings: Se
     """
     from posl_models.training import fit_pooled
 
+    expect("settings", settings, Settings, "load_settings(config)")
     settings = settings or load_settings()
     sample = Sample(settings)
     sample.add(_observations(data, subjects, settings))
@@ -51,12 +55,26 @@ def forecast(
     all of `data` before that time.
     """
     forecaster = Forecaster(model, settings)
-    batches = backtest(forecaster, _observations(data, subjects, forecaster.settings), refit_at)
+    times = list(refit_at) if isinstance(refit_at, Iterable) else None
+    if times is None or not all(isinstance(time, datetime) for time in times):
+        raise PoslError("`refit_at` must be a list of datetimes")
+    for gap in model_gaps(model, forecaster.settings) if model else ():
+        warnings.warn(gap, stacklevel=2)
+    batches = backtest(forecaster, _observations(data, subjects, forecaster.settings, model), times)
     frame = to_frame([batch.columns(candidates) for batch in batches])
     if forecaster.rejects:
         warnings.warn(f"some observations were not used: {dict(forecaster.rejects)}", stacklevel=2)
     return frame
 
 
-def _observations(data: Recording, subjects: pd.DataFrame | None, settings: Settings) -> Iterable[Observation]:
-    return from_frame(data, subjects, settings) if isinstance(data, pd.DataFrame) else map(to_observation, data)
+def _observations(
+    data: Recording, subjects: pd.DataFrame | None, settings: Settings, model: PooledModel | None = None
+) -> Iterable[Observation]:
+    expect("subjects", subjects, pd.DataFrame, "pandas.read_csv(path)")
+    if isinstance(data, pd.DataFrame):
+        return from_frame(data, subjects, settings, model)
+    if isinstance(data, str | os.PathLike | pd.Series) or not isinstance(data, Iterable):
+        raise PoslError(f"`data` must be a DataFrame or observations, not a {type(data).__name__}")
+    if subjects is not None:
+        raise PoslError("`subjects` goes with a DataFrame: observations carry their covariates in `baseline`")
+    return map(to_observation, data)

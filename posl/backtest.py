@@ -1,6 +1,7 @@
 """Replaying a recording, with the pooled model refitted at set times on all that came before them."""
 
 import math
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from itertools import groupby
@@ -51,3 +52,5 @@ def _replay(
             except PoslError as error:
                 raise PoslError(f"the refit at {times[due - 1].isoformat()} failed: {error}") from None
         yield from forecaster._batches(sampled(period))
+    if passed < len(times):
+        warnings.warn(f"there was no refit at {times[passed].isoformat()}: the recording ends before it", stacklevel=2)

@@ -25,6 +25,12 @@ MAX_MODEL_LEARNERS = 64
 MAX_MODEL_STATE_BYTES = 6_000_000
 
 
+def expect(name: str, value: object, kind: type, maker: str) -> None:
+    """For an optional argument, which is easily given as the path of its file."""
+    if value is not None and not isinstance(value, kind):
+        raise PoslError(f"`{name}` must be a {kind.__name__}, as from {maker}, not a {type(value).__name__}")
+
+
 def settings_of(model: PooledModel | None) -> Settings:
     """The settings to use where none are given: those that the model was trained with."""
     if model is None:
@@ -62,6 +68,8 @@ class Forecaster:
     """
 
     def __init__(self, model: PooledModel | None = None, settings: Settings | None = None) -> None:
+        expect("model", model, PooledModel, "PooledModel.load(path)")
+        expect("settings", settings, Settings, "load_settings(config)")
         self.settings = settings or settings_of(model)
         if model:
             model.check(self.settings)

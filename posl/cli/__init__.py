@@ -34,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stderr.close()  # The reader has left, as `head` does; Python would complain at exit.
         return 141
     except (PoslError, OSError) as error:
-        print(f"posl {args.command}: {error}", file=sys.stderr)
+        cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
+        print(f"posl {args.command}: {cause}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -21,24 +21,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="TIME",
-        help="at this ISO time, fit the pooled model anew on all that came before; may be repeated",
+        help="at this ISO time, in --timezone, refit the pooled model on all that came before; may be repeated",
     )
     options.add_settings(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     from posl.backtest import backtest
+    from posl.caveats import REJECT_CAUSES
     from posl.forecaster import Forecaster
     from posl.tables import to_frame
     from posl.writers import write_forecasts
 
+    options.check_out(args)
     settings, model = options.settings_and_model(args)
     forecaster = Forecaster(model, settings)
+    refit_at = [time.replace(tzinfo=time.tzinfo or args.timezone) for time in args.refit_at]
     with write_forecasts(args.out) as out:
-        for batch in backtest(forecaster, options.read_recordings(args, settings), args.refit_at):
+        for batch in backtest(forecaster, options.read_recordings(args, settings, model), refit_at):
             out.write(to_frame([batch.columns()]))
     print(f"Wrote {out.rows:,} forecasts to {args.out}.", file=sys.stderr)
     if not out.rows:
         print(f"No step closed with a plausible {settings.target!r}.", file=sys.stderr)
     for reason, count in forecaster.rejects.items():
-        print(f"Not used: {count:,} observation(s), as {reason}.", file=sys.stderr)
+        cause = REJECT_CAUSES.get(reason, "see docs/records.md")
+        print(f"Not used: {count:,} observation(s), as {reason}: {cause}.", file=sys.stderr)

@@ -15,8 +15,8 @@ def run(args: argparse.Namespace) -> None:
     from posl.readers.intake import Intake
     from posl.readers.overview import overview
 
-    settings, _ = options.settings_and_model(args)
+    settings, model = options.settings_and_model(args)
     with Intake(options.read_options(args, settings)) as intake:
         intake.add_files(args.files, args.subjects)
-        print(*overview(intake), *intake.report(), sep="\n")
+        print(*overview(intake), *intake.report(model), sep="\n")
         intake.require_target()

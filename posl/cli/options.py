@@ -91,13 +91,25 @@ def settings_and_model(args: argparse.Namespace) -> "tuple[Settings, PooledModel
     if getattr(args, "model", None) is None:
         return load_settings(args.config, args.preset), None
 
+    from posl.caveats import model_gaps
     from posl.forecaster import settings_of
     from posl_models.pooled import PooledModel
 
     model = PooledModel.load(args.model)
     settings = load_settings(args.config, args.preset) if args.config or args.preset else settings_of(model)
     model.check(settings)
+    for gap in model_gaps(model, settings):
+        print(f"Note: {gap}.", file=sys.stderr)
     return settings, model
+
+
+def check_out(args: argparse.Namespace) -> None:
+    """Refuse an `--out` that would take the place of an input."""
+    if str(args.out) == "-":
+        raise PoslError("--out takes the name of a file, and - is none")
+    inputs = filter(None, [*args.files, args.subjects, getattr(args, "model", None), args.config])
+    if args.out.is_file() and any(path.exists() and path.samefile(args.out) for path in inputs):
+        raise PoslError(f"{args.out} is one of the inputs: name another file to write")
 
 
 def progress_bar() -> "Progress":
@@ -133,13 +145,15 @@ def read_options(args: argparse.Namespace, settings: "Settings") -> "ReadOptions
     )
 
 
-def read_recordings(args: argparse.Namespace, settings: "Settings") -> "Iterator[Observation]":
+def read_recordings(
+    args: argparse.Namespace, settings: "Settings", model: "PooledModel | None" = None
+) -> "Iterator[Observation]":
     """The observations in time order. What was left out is said on standard error."""
     from posl.readers.intake import Intake
 
     with Intake(read_options(args, settings)) as intake:
         intake.add_files(args.files, args.subjects)
-        for line in intake.report():
+        for line in intake.report(model):
             print(line, file=sys.stderr)
         intake.require_target()
         with progress_bar() as bar:

@@ -1,6 +1,6 @@
 """Backtest on recordings, and write the results as one HTML page.
 
-The page holds the errors of the forecast, the last value and each candidate, and subjects' forecasts and wtens.
+The page holds the errors of the forecast, the last value and each candidate, and subjects' forecasts and weights.
 """
 
 import argparse
@@ -8,7 +8,6 @@ import sys
 from pathlib import Path
 
 from posl.cli import options
-from posl_schemas.errors import PoslError
 from posl_schemas.files import atomic_path
 
 
@@ -31,11 +30,9 @@ def run(args: argparse.Namespace) -> None:
     from posl.forecaster import Forecaster
     from posl.report.page import render
 
-    inputs = filter(None, [*args.files, args.subjects, args.model, args.config])
-    if args.out.resolve() in {path.resolve() for path in inputs}:
-        raise PoslError(f"{args.out} is one of the inputs: name another file to write")
+    options.check_out(args)
     settings, model = options.settings_and_model(args)
-    observations, sources = options.read_recordings(args, settings), [path.name for path in args.files]
+    observations, sources = options.read_recordings(args, settings, model), [path.name for path in args.files]
     with atomic_path(args.out) as draft:
         page = render(Forecaster(model, settings), observations, sources, args.horizon, args.draw)
         draft.write_text(page, encoding="utf-8", errors="replace")

@@ -18,6 +18,7 @@ def run(args: argparse.Namespace) -> None:
     from posl_models.training import fit_pooled
     from posl_schemas.files import atomic_path
 
+    options.check_out(args)
     settings, _ = options.settings_and_model(args)
     with atomic_path(args.out) as draft:  # First, so that a place that cannot be written to wastes no training.
         sample = Sample(settings)

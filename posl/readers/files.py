@@ -73,10 +73,10 @@ def read_source(source: Source, options: ReadOptions) -> Iterator[Recording]:
     if not source.path.exists():
         raise PoslError(f"there is no file {source.name}")
     start = "" if source.start().startswith(_BINARY) else _text(source, 1 << 16).lstrip()
-    if start.startswith(("{", "[")) and '"resourceType"' in start:
+    if _without_comments(start).startswith(("{", "[")) and '"resourceType"' in start:
         from posl.readers.fhir import read_fhir
 
-        yield read_fhir(_text(source), source.name, options)
+        yield read_fhir(_without_comments(_text(source), keep_lines=True), source.name, options)
     elif re.match(r"(MSH|FHS|BHS)[^\w\s]{4}", start):
         from posl.readers.hl7 import read_hl7
 
@@ -88,6 +88,11 @@ def read_source(source: Source, options: ReadOptions) -> Iterator[Recording]:
 def _text(source: Source, size: int = -1) -> str:
     with source.text() as file:
         return file.read(size)
+
+
+def _without_comments(text: str, keep_lines: bool = False) -> str:
+    """Without the comment lines that it starts with, or with empty lines in their place."""
+    return re.sub(r"\A(?:\s*(?:#|//).*\n)+\s*", lambda top: "\n" * top[0].count("\n") * keep_lines, text)
 
 
 def _wfdb_header(path: Path) -> Path | None:

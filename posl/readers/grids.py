@@ -8,7 +8,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import Any
 
 import pandas as pd
@@ -42,8 +42,10 @@ def open_grid(source: Source, is_header: IsHeader, sheet: str | None) -> Grid:
         lines = [line for _ in range(_HEAD_ROWS) if (line := file.readline(100_000))]
     if not "".join(lines).strip():
         raise NoRecording(f"{source.name} is empty")
-    if re.match(r"\s*(\[\s*)?\{", "".join(lines)):
-        return Grid(Place(source.name, "line"), lambda: _json(source))
+    above = list(takewhile(lambda line: line.isspace() or line.lstrip().startswith(("#", "//")), lines))
+    if re.match(r"\s*(\[\s*)?\{", "".join(lines[len(above) :])):
+        comments = Counter({"comment lines": sum(not line.isspace() for line in above)})
+        return Grid(Place(source.name, "line"), lambda: _json(source, len(above)), comments)
     return _delimited(source, lines, is_header)
 
 
@@ -159,9 +161,9 @@ def _shown(cell: Any) -> Any:
     return cell.value
 
 
-def _json(source: Source) -> Iterator[pd.DataFrame]:
+def _json(source: Source, skip: int) -> Iterator[pd.DataFrame]:
     with source.text() as file:
-        lines = ((number, line) for number, line in enumerate(file, 1) if not line.isspace())
+        lines = ((number, line) for number, line in enumerate(file, 1) if number > skip and not line.isspace())
         first = next(lines)
         if not first[1].rstrip().endswith(("}", "]")) or _opens_array(first[1]):
             first = (first[0], first[1] + file.read())  # One document, laid out over many lines.

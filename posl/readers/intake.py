@@ -1,9 +1,11 @@
 """Gathers recordings, keeps count of what was left out, and hands on observations in time order."""
 
 import math
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -11,6 +13,8 @@ import msgspec
 import numpy as np
 import pandas as pd
 
+from posl.caveats import missing_covariates
+from posl.readers.cadence import step_advice, target_intervals
 from posl.readers.files import files_in, grid_of, open_source, read_source, without_covered
 from posl.readers.grids import frame_grid
 from posl.readers.ordering import Ordering
@@ -19,6 +23,7 @@ from posl.readers.signals import CUFF
 from posl.readers.source import NoRecording
 from posl.readers.subjects import read_subjects
 from posl.readers.table import TableReader
+from posl_models.pooled import PooledModel
 from posl_schemas.errors import PoslError
 from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings
@@ -66,7 +71,10 @@ class Intake:
                 self.notes += [f"{source.name}: {note}" for note in source.notes]
 
     def add_frame(self, frame: pd.DataFrame, subjects: pd.DataFrame | None) -> None:
-        parts = list(TableReader(frame_grid(frame, "the table"), None, self.options, self.notes))
+        try:
+            parts = list(TableReader(frame_grid(frame, "the table"), None, self.options, self.notes))
+        except NoRecording as error:
+            raise PoslError(str(error).partition(". Name it with --column")[0]) from None
         self._add(parts, "the table")
         if not any(self.options.settings.target in part.readings for part in parts):
             raise PoslError(self.without_target[0].partition("; --column")[0])
@@ -74,9 +82,21 @@ class Intake:
             grid = frame_grid(subjects, "the table of subjects")
             self._add_subjects(read_subjects(grid, self.options, self.ignored, self.notes, exact=True), grid.place.name)
 
-    def report(self) -> list[str]:
+    @cached_property
+    def intervals(self) -> Counter[float]:
+        """For when all has been added."""
+        return target_intervals(self.ordering, self.options.settings)
+
+    def caveats(self, model: PooledModel | None) -> list[str]:
+        return [
+            *step_advice(self.intervals, self.options.settings.step_seconds),
+            *(missing_covariates(model, self.covariates()) if model else ()),
+            *self.notes,
+        ]
+
+    def report(self, model: PooledModel | None = None) -> list[str]:
         """What was assumed and what was left out, in lines for the user."""
-        notes = [*self.notes, *(self.without_target if self.usable else ())]
+        notes = [*self.caveats(model), *(self.without_target if self.usable else ())]
         lines = [f"Note: {note}." for note in notes[:_MAX_NOTES]]
         if len(notes) > _MAX_NOTES:
             lines.append(f"Note: there are {len(notes) - _MAX_NOTES:,} more notes; inspect the files one by one.")
@@ -176,9 +196,13 @@ class Intake:
             self.notes.append(f"{len(absent):,} subject(s), such as {absent[0]!r}, are not in {name}")
 
 
-def from_frame(frame: pd.DataFrame, subjects: pd.DataFrame | None, settings: Settings) -> Iterator[Observation]:
+def from_frame(
+    frame: pd.DataFrame, subjects: pd.DataFrame | None, settings: Settings, model: PooledModel | None = None
+) -> Iterator[Observation]:
     with Intake(ReadOptions(settings)) as intake:
         intake.add_frame(frame, subjects)
         if rows := {what: count for what, count in (+intake.ignored).items() if what.startswith("rows")}:
             warnings.warn(f"some rows were left out: {rows}", stacklevel=2)
+        for note in (*intake.caveats(model), *(intake.without_target if len(frame) else ())):
+            warnings.warn(re.split("; (?:--column|if they are in another unit)", note)[0], stacklevel=2)
         yield from intake.observations()

@@ -28,6 +28,7 @@ class TableReader:
         # The target's cuff pressure is read too, to explain a file that has no other.
         self._wanted = {*options.settings.ranges, CUFF.get(options.settings.target, options.settings.target)}
         self._repeated: list[pd.DataFrame] = []
+        self._shared_times = 0  # Repeats of the target's time, where all rows are taken for one subject.
         self._trend = 0  # Steps forward in time, less those back.
 
     def __iter__(self) -> Iterator[Recording]:
@@ -42,6 +43,11 @@ class TableReader:
             if len(labels) > 1:
                 names = " and ".join(map(repr, sorted(labels)))
                 self._notes.append(f"{names} were all read as {signal}; --column {signal}=NAME takes just one")
+        if self._shared_times:
+            self._notes.append(
+                f"{self._place.name} is read as one subject, {self._subject!r}, but {self._shared_times:,} row(s) "
+                "repeat a time; if it holds several, name their column with --column subject_id=NAME"
+            )
         yield Recording(last, {}, self._grid.ignored)
 
     def _read(self, cells: pd.DataFrame) -> Recording:
@@ -70,6 +76,9 @@ class TableReader:
             values["baseline"] = cells[roles["baseline"]].to_numpy()
         readings = pd.DataFrame({"subject_id": subjects.array, "time": pd.NaT, **values}, cells.index)
         recording.readings = self._timed(readings, cells, roles) if len(cells) else readings.astype({"time": object})
+        if "subject_id" not in roles and (target := self._options.settings.target) in values:
+            distinct = recording.readings[["time", target]].dropna().drop_duplicates()
+            self._shared_times += int(distinct["time"].duplicated().sum())
         return recording
 
     def _roles(self, cells: pd.DataFrame) -> dict[str, str]:
