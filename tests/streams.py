@@ -9,6 +9,11 @@ import posl
 from posl.ward import simulate_ward
 
 START = datetime(2021, 1, 1, tzinfo=UTC)
+# For tests that train, but not of the learners.
+QUICK = {
+    "historical": dict.fromkeys(["boosted_trees", "neural_network", "target_network"], False),
+    "trainer": {"quantiles": False},
+}
 
 
 def at(minute, subject="a", *, baseline=None, exit=False, **values):

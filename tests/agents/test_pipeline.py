@@ -124,6 +124,8 @@ def test_a_kill_a_lost_disk_and_bad_or_misplaced_records_change_no_forecast(comm
 def test_the_trainers_model_is_taken_up_and_the_trainer_dies_with_its_worker(
     commands, clients, topics, history, ward, survivors
 ):
+    with commands.config.open("a") as config:  # At its low priority, a long fit can starve on a busy machine.
+        config.write("quantiles = false\n[historical]\nneural_network = false\ntarget_network = false\n")
     send_observations(clients, topics, history)
     worker = commands.worker()
     wait_for(lambda: commands.metric("posl_trainer_runs_total") and commands.metric("posl_model_age_seconds") > 0)

@@ -7,7 +7,7 @@ import posl
 from posl.ward import simulate_ward
 from posl_models.pooled_weights import CrossValidated, fit_weights
 from posl_schemas.settings import EnsembleSettings
-from streams import START, at, run, series, wandering
+from streams import QUICK, START, at, run, series, wandering
 
 TWO = {"preset": "bare", "individual": {"smoothing": {"kind": "smoothing"}}}
 
@@ -99,7 +99,7 @@ def test_the_selector_scores_ensembles_on_what_they_said_before():
 
 def test_the_historical_and_the_individual_super_learner_keep_to_their_own():
     for over in "historical", "individual":
-        settings = posl.load_settings({"ensembles": {"convex": {"over": over}}})
+        settings = posl.load_settings(QUICK | {"ensembles": {"convex": {"over": over}}})
         model = posl.train(simulate_ward(3, 150), settings=settings)
         candidates = posl.Forecaster(model).observe_many(series(wandering(50)))[-1].horizons[0].candidates
         assert sum(candidates[name].weight for name in getattr(settings, over)) == pytest.approx(1)
@@ -116,7 +116,7 @@ def test_a_binary_target_gets_probabilities_with_near_the_least_log_loss():
         "risk": {"loss": "log", "window": 100},
     }
     observations = [at(m % 1000, str(m // 1000), ventilated=state) for m, state in enumerate(states)]
-    model = posl.train(observations[:5000], settings=posl.load_settings(config))
+    model = posl.train(observations[:5000], settings=posl.load_settings(QUICK | config))
     p, outcome = posl.forecast(observations[5000:], model)["forecast"].to_numpy()[:-1], np.array(states[5001:])
 
     def log_loss(p):
@@ -139,7 +139,7 @@ def followers(pairs, seed, steps=300):
     return observations
 
 
-LINKED = {
+LINKED = QUICK | {
     "link_by": "room",
     "horizons": [1],
     "individual": {"ridge_slow": {"inputs": ["linked_gap.level"], "outlier": 50, "penalty": 1}},
@@ -167,8 +167,9 @@ def test_links_depend_neither_on_order_within_a_step_nor_on_other_groups():
 def test_a_refit_uses_all_that_came_before_its_time_and_nothing_after():
     ward = simulate_ward(4, 300)
     times = [ward[len(ward) // 3].time, ward[2 * len(ward) // 3].time]
-    said = posl.forecast(ward, refit_at=times)
-    expected = [posl.train([o for o in ward if o.time < time]).id for time in times]
+    settings = posl.load_settings(QUICK)
+    said = posl.forecast(ward, settings=settings, refit_at=times)
+    expected = [posl.train([o for o in ward if o.time < time], settings=settings).id for time in times]
     assert said.loc[said["time"] < times[0], "model_id"].isna().all()
     assert set(said.loc[said["time"].between(*times, inclusive="left"), "model_id"]) == {expected[0]}
     assert set(said.loc[said["time"] >= times[1], "model_id"]) == {expected[1]}
