@@ -1,0 +1,80 @@
+"""How fast a backlog is worked off, one observation a message, by posl and by its peers."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from rig import Rig, cpu_seconds, note
+from ward import Ward
+
+from posl.broker import LocalBroker
+
+HERE = Path(__file__).parent
+QUIX = HERE.parents[1] / "build" / "bench" / "quix"
+QUIX_PACKAGES = ("quixstreams==3.28.1", "river==0.27.0")
+LAST_COMMIT_SECONDS = 1.5
+
+
+class Cost(NamedTuple):
+    """Microseconds for each observation."""
+
+    cpu: float
+    wall: float
+    broker_cpu: float
+
+    def __str__(self) -> str:
+        return f"{self.cpu:.0f} µs of CPU, {self.wall:.0f} of wall time, {self.broker_cpu:.0f} of the broker's CPU"
+
+
+def of_posl(broker: LocalBroker, subjects: int, steps: int, workers: int = 1) -> Cost:
+    with Rig(broker, f"backlog{workers}") as rig:
+        ward = Ward(subjects, rig.topics.observations.partitions)
+        ward.preload(rig.clients, rig.topics)
+        rig.start_workers(workers)
+        return _work_off(rig, ward, steps)
+
+
+def of_faust(broker: LocalBroker, subjects: int, steps: int) -> Cost:
+    return _of_peer(broker, subjects, steps, Path(sys.executable), "faust_relay")
+
+
+def of_quix(broker: LocalBroker, subjects: int, steps: int) -> Cost:
+    python, installed = QUIX / "bin" / "python", QUIX / "installed"
+    if not installed.exists() or installed.read_text() != str(QUIX_PACKAGES):  # Its pins differ from ours.
+        subprocess.run([sys.executable, "-m", "venv", QUIX], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *QUIX_PACKAGES], check=True, stdout=sys.stderr)
+        installed.write_text(str(QUIX_PACKAGES))
+    return _of_peer(broker, subjects, steps, python, "quix_river")
+
+
+def _of_peer(broker: LocalBroker, subjects: int, steps: int, python: Path, name: str) -> Cost:
+    with Rig(broker, name.partition("_")[0]) as rig:
+        rig.start(python, HERE / f"{name}.py", broker.address, rig.name)
+        return _work_off(rig, Ward(subjects, rig.topics.observations.partitions), steps)
+
+
+def _work_off(rig: Rig, ward: Ward, steps: int) -> Cost:
+    """One step warms up. Then the programs are held while the backlog is written, so that writing it is not timed."""
+
+    def send(steps: range) -> None:
+        rig.send((key, ward.message(subject, step)) for step in steps for subject, key in enumerate(ward.keys))
+
+    processes, subjects = [program.process for program in rig.programs], len(ward.keys)
+    send(range(1))
+    rig.until(lambda: rig.forecasts() >= subjects)
+    time.sleep(LAST_COMMIT_SECONDS)
+    for process in processes:
+        process.suspend()
+    send(range(1, 1 + steps))
+    cpu, broker_cpu, began = cpu_seconds(*processes), cpu_seconds(rig.jvm), time.perf_counter()
+    for process in processes:
+        process.resume()
+    rig.until(lambda: rig.forecasts() >= subjects * (1 + steps))
+    wall = time.perf_counter() - began
+    time.sleep(LAST_COMMIT_SECONDS)
+    seconds = cpu_seconds(*processes) - cpu, wall, cpu_seconds(rig.jvm) - broker_cpu
+    cost = Cost(*(1e6 * each / (subjects * steps) for each in seconds))
+    note(f"{rig.name}: {cost}")
+    return cost

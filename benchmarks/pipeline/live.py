@@ -1,0 +1,140 @@
+"""Feeds that keep to the clock, and the time from each observation to its forecast."""
+
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from itertools import count, takewhile
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from confluent_kafka import OFFSET_BEGINNING, TopicPartition
+from rig import Program, Rig, cpu_seconds, folder_bytes, note
+from ward import AGE_STEPS, Ward, past_stays
+
+from posl.broker import LocalBroker
+
+TRAINER_STAYS = 200
+LAST_FORECAST_SECONDS = 60
+
+
+class Due(NamedTuple):
+    at: float
+    subject: int
+    message: bytes
+    closes: int | None  # The step whose forecast it calls for.
+
+
+class _Forecast(msgspec.Struct):
+    step: int
+
+
+@dataclass
+class Outcome:
+    seconds: float
+    sent: int = 0
+    due: list[float] = field(default_factory=list)
+    delays: list[float] = field(default_factory=list)
+    cores: dict[str, float] = field(default_factory=dict)
+    topic_bytes: dict[str, float] = field(default_factory=dict)  # For each observation.
+    restore_seconds: float = 0
+    peak_bytes: int = 0
+    local_bytes: int = 0
+
+    def percentile(self, percent: float) -> float:
+        return float(np.percentile(self.delays, percent))
+
+    def by_minute(self, percent: float) -> list[float]:
+        minutes, delays = np.array(self.due) // 60, np.array(self.delays)
+        return [float(np.percentile(delays[minutes == minute], percent)) for minute in np.unique(minutes)]
+
+    def most_waiting_by_minute(self) -> list[int]:
+        """The lag: observations that were due, less the forecasts that had been read."""
+        due = np.sort(self.due)
+        waiting = np.arange(1, len(due) + 1) - np.searchsorted(np.sort(np.add(self.due, self.delays)), due)
+        return [int(waiting[due // 60 == minute].max()) for minute in np.unique(due // 60)]
+
+
+def each_minute(ward: Ward) -> Iterator[Due]:
+    """The subjects are spread evenly over the minute."""
+    for step in count():
+        for subject in range(len(ward.keys)):
+            yield Due(60 * (step + subject / len(ward.keys)), subject, ward.message(subject, step), step)
+
+
+def each_second(ward: Ward) -> Iterator[Due]:
+    """All steps end within the same second, as they do by a shared clock: first after 5 s, then once a minute."""
+    # Two samples in the step before make the feed a fast one.
+    for at, moment in enumerate([0, 1]):
+        yield from (Due(at, number, ward.message(number, 0, moment), None) for number in range(len(ward.keys)))
+    for at in count(2):
+        step, second = divmod(115 + at, 60)
+        for subject in range(len(ward.keys)):
+            message = ward.message(subject, step, second)
+            yield Due(at + subject / len(ward.keys), subject, message, None if second else step - 1)
+
+
+def run(broker: LocalBroker, subjects: int, seconds: float, fast: bool = False, trainer: bool = False) -> Outcome:
+    outcome = Outcome(seconds)
+    with Rig(broker, f"live{subjects}{'t' * trainer}") as rig:
+        ward = Ward(subjects + 1, rig.topics.observations.partitions)
+        if trainer:
+            rig.send(past_stays(TRAINER_STAYS))
+        ward.preload(rig.clients, rig.topics)
+        began = time.monotonic()
+        [worker] = rig.start_workers(roles="learner,ensembler" + ",trainer" * trainer)
+        outcome.restore_seconds = time.monotonic() - began
+        rig.send([(ward.keys[-1], ward.message(subjects, 0))])  # The first forecast loads the kernels.
+        ward.keys.pop()
+        rig.until(lambda: rig.forecasts() > 0)
+
+        processes = {"worker": [worker.process], "broker": [rig.jvm], "trainer": worker.process.children()}
+        topics = {name: topic for name, topic in vars(rig.topics).items() if name not in ("prefix", "models")}
+        cpu = {name: cpu_seconds(*each) for name, each in processes.items()}
+        stored = {name: rig.stored_bytes(topic) for name, topic in topics.items()}
+        feed = takewhile(lambda due: due.at < seconds, (each_second if fast else each_minute)(ward))
+        with ThreadPoolExecutor(1) as pool:
+            # The first minute's growth, since later the broker compacts the changelogs.
+            window = min(seconds, 60)
+            grown = pool.submit(lambda: time.sleep(window) or {n: rig.stored_bytes(t) for n, t in topics.items()})
+            _play(rig, worker, ward, feed, outcome)
+        outcome.cores = {name: (cpu_seconds(*each) - cpu[name]) / seconds for name, each in processes.items()}
+        sent = outcome.sent * window / seconds
+        outcome.topic_bytes = {name: (size - stored[name]) / sent for name, size in grown.result().items()}
+        outcome.peak_bytes = worker.peak_bytes()
+        worker.kill()
+        outcome.local_bytes = folder_bytes([rig.folder / "data-0"])
+    return outcome
+
+
+def _play(rig: Rig, worker: Program, ward: Ward, feed: Iterator[Due], outcome: Outcome) -> None:
+    """Delays count from when an observation was due, so a load that falls behind hides nothing."""
+    source, sink, decode = rig.topics.observations.name, rig.topics.forecasts, msgspec.json.Decoder(_Forecast).decode
+    rig.reader.assign([TopicPartition(sink.name, number, OFFSET_BEGINNING) for number in range(sink.partitions)])
+    while rig.reader.poll(1) is None:
+        worker.check()
+    waiting: dict[tuple[bytes | None, int], float] = {}
+    due, began, noted = next(feed, None), time.perf_counter(), 0
+    while due or waiting:
+        now = time.perf_counter() - began
+        while due and due.at <= now:
+            rig.producer.produce(source, due.message, ward.keys[due.subject])
+            outcome.sent += 1
+            if due.closes is not None:
+                waiting[ward.keys[due.subject], AGE_STEPS + due.closes] = due.at
+            due = next(feed, None)
+        rig.producer.poll(0)
+        messages = rig.reader.consume(5000, timeout=0.01)
+        now = time.perf_counter() - began
+        for message in messages:
+            if not message.error() and (at := waiting.pop((message.key(), decode(message.value()).step), -1)) >= 0:
+                outcome.due.append(at)
+                outcome.delays.append(now - at)
+        if now > noted + 30:
+            noted += 30
+            worker.check()
+            worst = max(outcome.delays[-len(ward.keys) // 2 :], default=0)
+            note(f"{rig.name}, {noted} s: {len(waiting)} wait, worst {worst:.2f} s, {worker.peak_bytes() / 1e9:.2f} GB")
+        if now > outcome.seconds + LAST_FORECAST_SECONDS:
+            raise TimeoutError(f"{len(waiting):,} forecasts had not come {LAST_FORECAST_SECONDS} s after the load")
