@@ -1,9 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-EXTRAS := dev,broker
+EXTRAS := dev,broker,bench
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test fuzz soak lint constraints
+.PHONY: accuracy bench install demo test fuzz soak lint constraints
 
 install: $(INSTALLED)
 
@@ -12,6 +12,13 @@ demo: $(INSTALLED)
 
 test: lint
 	$(BIN)/pytest
+
+accuracy: $(INSTALLED)
+	$(BIN)/python benchmarks/accuracy.py
+
+bench: $(INSTALLED)
+	$(BIN)/python benchmarks/engine.py
+	$(BIN)/python benchmarks/pipeline/run.py
 
 soak: $(INSTALLED)
 	PYTHONPATH=tests $(BIN)/python -m soak.run

@@ -20,6 +20,7 @@ from posl_agents.streams import send_observations
 from posl_agents.topics import partition_of
 from posl_schemas.records import Reject
 from posl_schemas.settings import load_settings
+from streams import series, wandering
 
 
 class Commands:
@@ -122,11 +123,12 @@ def test_a_kill_a_lost_disk_and_bad_or_misplaced_records_change_no_forecast(comm
 
 
 def test_the_trainers_model_is_taken_up_and_the_trainer_dies_with_its_worker(
-    commands, clients, topics, history, ward, survivors
+    commands, clients, topics, ward, survivors
 ):
     with commands.config.open("a") as config:  # At its low priority, a long fit can starve on a busy machine.
         config.write("quantiles = false\n[historical]\nneural_network = false\ntarget_network = false\n")
-    send_observations(clients, topics, history)
+    # One subject leaves nobody to judge on, so the first model is published whatever its merits.
+    send_observations(clients, topics, series(wandering(1600)))
     worker = commands.worker()
     wait_for(lambda: commands.metric("posl_trainer_runs_total") and commands.metric("posl_model_age_seconds") > 0)
     newcomer = [msgspec.structs.replace(o, subject_id="new") for o in ward if o.subject_id == ward[0].subject_id]
