@@ -53,7 +53,7 @@ def many(broker: LocalBroker, args: argparse.Namespace) -> Iterator[Row]:
     what, lag, p99 = f"{args.subjects:,} subjects", outcome.most_waiting_by_minute(), outcome.percentile(99)
     medians = outcome.by_minute(50)
     measured = f"Most observations waiting, by minute: {listed(lag, 'd')}"
-    steady = medians[-1] <= medians[0] + 0.1
+    steady = len(medians) > 1 and medians[-1] <= medians[0] + 0.1
     yield verdict(f"{what} at one a minute, for {args.minutes:g} minutes", "No growing lag", measured, steady)
     measured = f"p99 {p99:.2f} s; median {outcome.percentile(50):.2f}, worst {outcome.percentile(100):.2f}"
     yield verdict(f"{what}: observation to forecast", "p99 under 2 s", measured, p99 < 2)
