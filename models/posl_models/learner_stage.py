@@ -10,7 +10,7 @@ import numpy as np
 
 from posl_models.candidates import EXIT, FIRST, STALE, Candidates
 from posl_models.clock import Clock, Refused, Step, Timekeeper
-from posl_models.compiled import Floats, Ints
+from posl_models.compiled import Flags, Floats, Ints
 from posl_models.covariates import as_number
 from posl_models.historical.library import HistoricalLibrary, PooledPredictions
 from posl_models.individual.library import IndividualLibrary
@@ -48,6 +48,21 @@ class _Row(NamedTuple):
     position: int
     numbers: Floats
     step: Step
+
+
+class _Learned(NamedTuple):
+    """A batch's rows as columns, once the states have taken them in."""
+
+    subjects: Sequence[str]
+    positions: Sequence[int]
+    times: Sequence[int]
+    baselines: Sequence[Baseline]
+    steps: Ints
+    flags: Ints
+    revision: Flags
+    readings: Floats
+    z: Floats
+    individual: Floats
 
 
 class _Stored(msgspec.Struct, array_like=True, tag="subject"):
@@ -96,14 +111,12 @@ class LearnerStage:
         self, states: States[Any], inputs: Sequence[tuple[int, Observation]], model: PooledModel | None
     ) -> tuple[Candidates, list[Refusal]]:
         """Each input comes with its position in the stream. Positions must rise."""
-        rows: list[_Row] = []
-        refusals: list[Refusal] = []
-        for position, observation in inputs:
-            self._take(states, position, observation, rows)
-            if self._timekeeper.refused:
-                refusals += [Refusal(position, *refused) for refused in self._timekeeper.refused]
-                self._timekeeper.refused.clear()
-        return self._predict(rows, model), refusals
+        rows, refusals = self._close_steps(states, inputs)
+        return self._predict(self._learn(rows), model), refusals
+
+    def absorb(self, states: States[Any], inputs: Sequence[tuple[int, Observation]]) -> None:
+        """Leave the states as `process` would, for less: to replay inputs whose outputs have been sent."""
+        self._learn(self._close_steps(states, inputs)[0])
 
     def encode_state(self, state: SubjectState | Group) -> bytes:
         if isinstance(state, Group):
@@ -123,6 +136,18 @@ class LearnerStage:
             self._timekeeper.repack(stored.clock, stored.signals)
         numbers = self._layout.restore(stored.layout, stored.numbers) if stored.layout else _NOTHING
         return SubjectState(stored.clock, numbers)
+
+    def _close_steps(
+        self, states: States[Any], inputs: Sequence[tuple[int, Observation]]
+    ) -> tuple[list[_Row], list[Refusal]]:
+        rows: list[_Row] = []
+        refusals: list[Refusal] = []
+        for position, observation in inputs:
+            self._take(states, position, observation, rows)
+            if self._timekeeper.refused:
+                refusals += [Refusal(position, *refused) for refused in self._timekeeper.refused]
+                self._timekeeper.refused.clear()
+        return rows, refusals
 
     def _take(self, states: States[Any], position: int, observation: Observation, rows: list[_Row]) -> None:
         subject = observation.subject_id
@@ -181,7 +206,7 @@ class LearnerStage:
             self._on_model_failure(model, error)
             return self._pooled(None, z, baselines, steps)
 
-    def _predict(self, rows: list[_Row], model: PooledModel | None) -> Candidates:
+    def _learn(self, rows: list[_Row]) -> _Learned:
         settings = self._settings
         subjects, positions, vectors, closed = zip(*rows, strict=True) if rows else [()] * 4
         numbers, times, packed, baselines, first, revises = zip(*closed, strict=True) if rows else [()] * 6
@@ -197,7 +222,12 @@ class LearnerStage:
             z[~exits] = self._summariser.run(batch, readings[~exits])
             fresh = (z[:, AGE] <= settings.stale_steps) & ~revision
             individual[fresh] = self._individual.run(batch.where(fresh[~exits]), z[fresh], readings[fresh, 0])
+        flags = np.where(exits, EXIT, FIRST * np.array(first, np.int64) + STALE * ~fresh)
+        return _Learned(subjects, positions, times, baselines, steps, flags, revision, readings, z, individual)
 
+    def _predict(self, learned: _Learned, model: PooledModel | None) -> Candidates:
+        settings = self._settings
+        subjects, positions, times, baselines, steps, flags, revision, readings, z, individual = learned
         pooled = self._pooled(model, z, baselines, steps)
         model = self._historical.model
         candidates = Candidates(
@@ -210,7 +240,7 @@ class LearnerStage:
             positions=np.array(positions, np.int64),
             steps=steps,
             times=np.array(times, np.int64),
-            flags=np.where(exits, EXIT, FIRST * np.array(first, np.int64) + STALE * ~fresh),
+            flags=flags,
             quality=self._quality.run(z, readings),
             outcomes=readings[:, 0],
             level=z[:, LEVEL],

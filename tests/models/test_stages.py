@@ -42,6 +42,19 @@ def test_batching_and_storing_change_nothing(ward, whole, size):
     assert records == whole
 
 
+def test_absorbing_leaves_the_states_that_processing_does(ward):
+    late, revised = at(0, map=60), at(1, hr=70)
+    inputs = list(enumerate([*ward[:-50], at(1, map=70), revised, late]))
+    absorbing, processing = LearnerStage(posl.load_settings()), LearnerStage(posl.load_settings())
+    absorbed, processed = {}, {}
+    absorbing.absorb(absorbed, inputs)
+    assert processing.process(processed, inputs, ward_model())[1][-1].observation == late
+    assert {key: absorbing.encode_state(state) for key, state in absorbed.items()} == {
+        key: processing.encode_state(state) for key, state in processed.items()
+    }
+    assert absorbing.process(absorbed, [], None)[1] == []
+
+
 def test_subjects_do_not_affect_each_other(ward, whole):
     one = ward[0].subject_id
     alone = run([observation for observation in ward if observation.subject_id == one], model=ward_model())
