@@ -3,15 +3,17 @@
 import asyncio
 import logging
 import time
+from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, cast
 
 import faust
 from faust.types import TP
 
-from posl_agents import metrics
+from posl_agents import metrics, snapshots
 from posl_agents.backlog import Backlog
 from posl_agents.changelog import Changes
 from posl_agents.clients import Clients
@@ -25,6 +27,7 @@ from posl_schemas.errors import PoslError
 COMMIT_SECONDS = 1.0
 SESSION_SECONDS = 15.0
 
+_offset = attrgetter("offset")
 _log = logging.getLogger(__name__)
 
 
@@ -41,6 +44,8 @@ class Agent:
         self._role = role
         self._clients = clients
         self._folder = folder
+        # Offsets that an operator set, or that belong to earlier topics, prove nothing about what was sent.
+        self._seal = f"{role.source.id} {role.changelog.id}"
         self._outbox = Outbox(clients.producer())
         self._partitions: dict[TP, Partition] = {}
         self._processing = asyncio.Lock()  # While it is free, states, checkpoints and the outbox agree.
@@ -109,12 +114,18 @@ class Agent:
         if fetch.start > checkpoint.next_offset:  # An earlier fetch was dropped on its way here.
             self._consumer.rewind()
             return
-        if records := [record for record in fetch.records if record.offset >= checkpoint.next_offset]:
-            if records[0].offset > checkpoint.next_offset:
-                self._backlog.note_gap(partition.number, range(checkpoint.next_offset, records[0].offset))
-            await self._outbox.send_all(self._role.process(partition, records))
-            checkpoint.next_offset = records[-1].offset + 1
-            metrics.MESSAGES.labels(self._role.name).inc(len(records))
+        records = fetch.records[bisect_left(fetch.records, checkpoint.next_offset, key=_offset) :]
+        if not records:
+            return
+        if records[0].offset > checkpoint.next_offset:
+            self._backlog.note_gap(partition.number, range(checkpoint.next_offset, records[0].offset))
+        if answered := bisect_left(records, partition.sent_offset, key=_offset):
+            self._role.replay(partition, records[:answered])
+            metrics.REPLAYED.labels(self._role.name).inc(answered)
+        if new := records[answered:]:
+            await self._outbox.send_all(self._role.process(partition, new))
+            metrics.MESSAGES.labels(self._role.name).inc(len(new))
+        checkpoint.next_offset = records[-1].offset + 1
 
     async def _commit_until(self, stop: asyncio.Event) -> None:
         while not await is_set_within(stop, COMMIT_SECONDS):
@@ -124,31 +135,36 @@ class Agent:
         self._draining = True
         await self._release()
 
-    async def _commit(self) -> None:
+    async def _commit(self, save_all: bool = False) -> None:
         """Make all that has been processed durable, while processing goes on. `docs/pipeline.md` has the reasons."""
         async with self._processing:
             if self._failure.done():  # The states may be half updated.
                 return
-            due = {tp: partition for tp, partition in self._partitions.items() if partition.has_news}
-            snapshots = [(partition, partition.snapshot()) for partition in due.values()]
+            partitions = self._partitions
+            reached = {tp: p.checkpoint.next_offset for tp, p in partitions.items()}
+            news = {tp: offset for tp, offset in reached.items() if offset > partitions[tp].sent_offset}
+            due = [p for p in partitions.values() if p.can_be_saved] if save_all else snapshots.due(partitions.values())
+            taken = [(partition, partition.snapshot()) for partition in due]
             receipts = self._outbox.cut()
-        if not due:
+        if not (news or taken):
             return
         self._commit_began = time.monotonic()
         with metrics.COMMIT_SECONDS.labels(self._role.name).time():
             # 1. Every output of these inputs has reached Kafka.
             await asyncio.to_thread(receipts.check)
-            await asyncio.gather(*(asyncio.to_thread(self._save, *snapshot) for snapshot in snapshots))
-            # 4. The group's offsets follow.
-            await self._consumer.acknowledge({tp: partition.committed_offset for tp, partition in due.items()})
+            # 2. The group's offsets say so.
+            if news and await self._consumer.acknowledge(news, self._seal):
+                for tp, offset in news.items():
+                    partitions[tp].sent_offset = offset
+            await asyncio.gather(*(asyncio.to_thread(self._save, *snapshot) for snapshot in taken))
         self._commit_began = None
 
-    @staticmethod
-    def _save(partition: Partition, changes: Changes) -> None:
-        # 2. States and checkpoint enter the changelog in one transaction. This is the commit.
+    def _save(self, partition: Partition, changes: Changes) -> None:
+        # 3. A snapshot's states and checkpoint enter the changelog in one transaction.
         offset = partition.changelog.append(changes)
-        # 3. The local copy follows.
+        # 4. The local copy follows.
         partition.store.write(changes, offset)
+        metrics.SNAPSHOTS.labels(self._role.name).inc()
 
     async def _on_assigned(self, app: faust.App, assigned: set[TP], **_: Any) -> None:
         await self._release()
@@ -158,7 +174,10 @@ class Agent:
             started, self._is_restoring = time.monotonic(), True
             with self._fatal_errors():
                 restored = await asyncio.gather(*(asyncio.to_thread(self._restore, tp) for tp in assigned))
-                self._partitions = dict(zip(assigned, restored, strict=True))
+                partitions = dict(zip(assigned, restored, strict=True))
+                for tp, offset in (await self._consumer.acknowledged(assigned, self._seal)).items():
+                    partitions[tp].sent_offset = offset
+                self._partitions = partitions
                 self._is_assigned, self._is_restoring = True, False
                 self._consumer.rewind()
                 metrics.PARTITIONS.labels(self._role.name).set(len(assigned))
@@ -174,11 +193,11 @@ class Agent:
         await self._release()
 
     async def _release(self) -> None:
-        """Commit every partition and let go of it. A rebalance always revokes them all."""
+        """Save every partition and let go of it. A rebalance always revokes them all."""
         async with self._committing:
             self._is_assigned = False
             with self._fatal_errors():
-                await self._commit()
+                await self._commit(save_all=True)
                 async with self._processing:
                     released, self._partitions = self._partitions, {}
                 self._consumer.rewind()
@@ -201,9 +220,9 @@ class Agent:
 
     def _under_way(self) -> dict[str, Work]:
         work = {
-            f"reading of partition {tp.partition}": Work(partition.checkpoint.next_offset)
-            for tp, partition in self._partitions.items()
-            if self._lag(tp, partition)
+            f"reading of partition {tp.partition}": Work(p.checkpoint.next_offset, delays_readiness=p.is_replaying)
+            for tp, p in self._partitions.items()
+            if self._lag(tp, p)
         }
         if self._commit_began is not None:
             work["commit"] = Work(self._commit_began)

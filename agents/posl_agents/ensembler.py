@@ -1,7 +1,7 @@
 """The ensembler role: the candidates' predictions in, forecasts out. It depends on nothing but its topic."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import msgspec
 from aiokafka import ConsumerRecord
@@ -13,6 +13,7 @@ from posl_agents.partition import Partition, terms_of
 from posl_agents.topics import Topics
 from posl_models.candidates import Candidates
 from posl_models.ensembler_stage import EnsemblerStage
+from posl_models.forecasts import Forecasts
 from posl_schemas.errors import NewerFormat, PoslError
 from posl_schemas.settings import Settings
 
@@ -31,7 +32,19 @@ class Ensembler:
         self._forecasts = topics.forecasts.name
 
     def process(self, partition: Partition, records: Sequence[ConsumerRecord]) -> list[Outgoing]:
-        outputs = []
+        outputs = [
+            Outgoing(self._forecasts, forecast.subject_id.encode(), msgspec.json.encode(forecast))
+            for forecasts in self._blend(partition, records)
+            for forecast in forecasts.records()
+        ]
+        metrics.FORECASTS.inc(len(outputs))
+        return outputs
+
+    def replay(self, partition: Partition, records: Sequence[ConsumerRecord]) -> None:
+        for _ in self._blend(partition, records):
+            pass
+
+    def _blend(self, partition: Partition, records: Sequence[ConsumerRecord]) -> Iterator[Forecasts]:
         watermarks = partition.checkpoint.watermarks
         for record in records:
             try:
@@ -49,13 +62,7 @@ class Ensembler:
                 continue
             watermarks[partition.number] = int(candidates.positions[-1])
             partition.states.clock = max(partition.states.clock, clock)
-            forecasts = self.stage.process(partition.states, candidates if is_new.all() else candidates.take(is_new))
-            outputs += [
-                Outgoing(self._forecasts, forecast.subject_id.encode(), msgspec.json.encode(forecast))
-                for forecast in forecasts.records()
-            ]
-        metrics.FORECASTS.inc(len(outputs))
-        return outputs
+            yield self.stage.process(partition.states, candidates if is_new.all() else candidates.take(is_new))
 
 
 def _clock(record: ConsumerRecord) -> int:

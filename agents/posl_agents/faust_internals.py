@@ -5,15 +5,15 @@ Faust keeps the group membership, the rebalances and the agent's stream. Where t
 - It clears its queues at each rebalance, even after it has begun to fetch again (faust-streaming issue 596). So
   each clearing is followed by a seek to the first input that has not been processed.
 - Its ledger of acknowledgements stalls when reading starts past the group's offset, as it does after a crash.
-  So the ledger is off, and the checkpoint's offset is committed as it is.
+  So the ledger is off, and the agent commits the group's offsets itself.
 - It charges by the message. So all that one fetch brought from a partition travels as one message.
 - It reads aborted transactions too, unless it writes in transactions itself. So the isolation level is set here.
 """
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable, Mapping
-from typing import Any
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
+from typing import Any, TypeVar, cast
 
 import faust
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
@@ -27,7 +27,9 @@ from posl_agents.batches import limit_expansion
 _LINGER_SECONDS = 0.01
 _FULL_FETCH_RECORDS = 500
 _LONG_POLL_MS = 100
+_ANSWER_SECONDS = 5
 
+_T = TypeVar("_T")
 _log = logging.getLogger(__name__)
 
 
@@ -78,22 +80,38 @@ class CheckpointConsumer(Consumer):
             await asyncio.sleep(_LINGER_SECONDS if cursors else 0.1)
 
     async def perform_seek(self) -> None:
-        """The group's offsets are never read."""
+        """Reading starts at the checkpoint, not at the group's offsets."""
 
     async def verify_all_partitions_active(self) -> None:
         """Faust's watchdog judges progress by the ledger."""
 
-    async def acknowledge(self, offsets: Mapping[TP, int]) -> None:
-        """Publish the group's offsets. Only lag monitors read them, so a failure, as in a rebalance, is harmless."""
-        plain = {TopicPartition(*tp): offset for tp, offset in offsets.items()}
+    async def acknowledge(self, offsets: Mapping[TP, int], seal: str) -> bool:
+        """Try to commit the group's offsets. A failure, as in a rebalance, can cost only repeated outputs."""
+        sealed = {TopicPartition(*tp): (offset, seal) for tp, offset in offsets.items()}
 
-        async def commit() -> None:
+        async def commit() -> bool:
             try:
-                await asyncio.wait_for(self._aiokafka.commit(plain), timeout=5)
+                await asyncio.wait_for(self._aiokafka.commit(sealed), _ANSWER_SECONDS)
             except (KafkaError, TimeoutError) as error:
                 _log.debug("The group's offsets were not committed: %r", error)
+                return False
+            return True
 
-        await self._call(commit)
+        return await self._call(commit)
+
+    async def acknowledged(self, partitions: Collection[TP], seal: str) -> dict[TP, int]:
+        """Those of the group's offsets that were committed with `seal`, or none if the broker does not answer."""
+
+        async def fetch() -> dict[TP, int]:
+            asking = self._aiokafka._coordinator.fetch_committed_offsets([TopicPartition(*tp) for tp in partitions])
+            try:
+                found = await asyncio.wait_for(asking, _ANSWER_SECONDS)
+            except (KafkaError, TimeoutError) as error:
+                _log.warning("The group's offsets could not be read, so some outputs may come again: %r", error)
+                return {}
+            return {TP(*tp): offset for tp, (offset, metadata) in found.items() if metadata == seal}
+
+        return await self._call(fetch)
 
     def reached(self, tp: TP, next_offset: int) -> int:
         """`next_offset`, or further if only transaction markers and aborted records have followed it."""
@@ -131,8 +149,8 @@ class CheckpointConsumer(Consumer):
         thread: Any = self._thread
         return thread._ensure_consumer()
 
-    async def _call(self, function: Callable[[], Any]) -> Any:
-        return await self._thread.call_thread(function)
+    async def _call(self, function: Callable[[], Awaitable[_T]]) -> _T:
+        return cast(_T, await self._thread.call_thread(function))
 
 
 class App(faust.App):

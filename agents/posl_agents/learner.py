@@ -17,7 +17,7 @@ from posl_models.learner_stage import LearnerStage
 from posl_models.links import group_of
 from posl_models.pooled import PooledModel
 from posl_schemas.decoding import BadRecord, decode_observations
-from posl_schemas.records import Observation, Reason, Reject
+from posl_schemas.records import Observation, Reject
 from posl_schemas.settings import Settings
 
 ORIGIN_HEADER = "posl-origin"
@@ -29,6 +29,8 @@ _INDEX_BITS = 16
 _MAX_INPUTS = 5000
 _MAX_QUOTED_BYTES = 16_384
 CLOCK_TICK_SECONDS = 60
+
+_Inputs = list[tuple[int, Observation]]
 
 
 class Learner:
@@ -51,25 +53,41 @@ class Learner:
         self._current_model = current_model
 
     def process(self, partition: Partition, records: Sequence[ConsumerRecord]) -> list[Outgoing]:
-        outputs: list[Outgoing] = []
+        outputs: list[Outgoing | Reject] = []
+        for inputs in self._admit_in_runs(partition, records, outputs):
+            outputs += self._learn(partition, inputs)
+        for held in partition.states.take_lapsed():
+            where = (partition.number, records[-1].offset)
+            outputs.append(
+                Reject("wild_clock", UNCONFIRMED, held.subject_id, _quote(msgspec.json.encode(held)), *where)
+            )
+        return list(map(self._outgoing, outputs))
+
+    def replay(self, partition: Partition, records: Sequence[ConsumerRecord]) -> None:
+        for inputs in self._admit_in_runs(partition, records, []):
+            self.stage.absorb(partition.states, inputs)
+        partition.states.take_lapsed()
+        self.stage.failures.clear()
+
+    def _admit_in_runs(
+        self, partition: Partition, records: Sequence[ConsumerRecord], outputs: list[Outgoing | Reject]
+    ) -> Iterator[_Inputs]:
         # A record meets the same clock however the records were batched, so a replay finds the same subjects idle.
         for tick, run in groupby(records, key=lambda record: record.timestamp // (1000 * CLOCK_TICK_SECONDS)):
             partition.states.clock = max(partition.states.clock, tick * CLOCK_TICK_SECONDS)
-            inputs: list[tuple[int, Observation]] = []
+            inputs: _Inputs = []
             for record in run:
                 observations = self._admit(partition, record, outputs)
                 inputs += enumerate(observations, record.offset << _INDEX_BITS)
                 if len(inputs) >= _MAX_INPUTS:
-                    outputs += self._learn(partition, inputs)
+                    yield inputs
                     inputs = []
             if inputs:
-                outputs += self._learn(partition, inputs)
-        for held in partition.states.take_lapsed():
-            where = (partition.number, records[-1].offset)
-            outputs.append(self._reject("wild_clock", UNCONFIRMED, held.subject_id, msgspec.json.encode(held), *where))
-        return outputs
+                yield inputs
 
-    def _admit(self, partition: Partition, record: ConsumerRecord, outputs: list[Outgoing]) -> list[Observation]:
+    def _admit(
+        self, partition: Partition, record: ConsumerRecord, outputs: list[Outgoing | Reject]
+    ) -> list[Observation]:
         """The record's observations, unless it is bad, belongs elsewhere, or was passed on to here before."""
         try:
             if record.value is None and (first := dict(record.headers).get(OVERSIZED_HEADER)):
@@ -79,13 +97,12 @@ class Learner:
         except BadRecord as bad:
             subject_id = _quote(record.key[:1024]) if record.key else None
             where = (partition.number, record.offset)
-            outputs.append(self._reject(bad.reason, bad.detail, subject_id, record.value or b"", *where))
+            outputs.append(Reject(bad.reason, bad.detail, subject_id, _quote(record.value or b""), *where))
             return []
         home = partition_of(key, self.source.partitions)
         if home != partition.number:
             headers = [(ORIGIN_HEADER, b"%d:%d" % (partition.number, record.offset))]
             outputs.append(Outgoing(self.source.name, key, record.value, home, headers))
-            metrics.FORWARDED.inc()
             return []
         if record.headers and (origin := self._origin(record)):
             sender, offset = origin
@@ -101,7 +118,7 @@ class Learner:
             return None
         return (sender, offset) if 0 <= sender < self.source.partitions and 0 <= offset < 1 << 63 else None
 
-    def _learn(self, partition: Partition, inputs: list[tuple[int, Observation]]) -> Iterator[Outgoing]:
+    def _learn(self, partition: Partition, inputs: _Inputs) -> Iterator[Outgoing | Reject]:
         candidates, refusals = self.stage.process(partition.states, inputs, self._current_model())
         headers = [(CLOCK_HEADER, b"%d" % partition.states.clock)]
         for value in encode_in_parts(candidates):
@@ -109,19 +126,20 @@ class Learner:
         for refusal in refusals:
             subject_id, record = refusal.observation.subject_id, msgspec.json.encode(refusal.observation)
             where = (partition.number, refusal.position >> _INDEX_BITS)
-            yield self._reject(refusal.reason, refusal.detail, subject_id, record, *where)
+            yield Reject(refusal.reason, refusal.detail, subject_id, _quote(record), *where)
         metrics.OBSERVATIONS.inc(len(inputs))
         for learner, count in self.stage.failures.items():
             metrics.LEARNER_FAILURES.labels(learner).inc(count)
         self.stage.failures.clear()
 
-    def _reject(
-        self, reason: Reason, detail: str, subject_id: str | None, record: bytes, partition: int, offset: int
-    ) -> Outgoing:
-        metrics.REJECTS.labels(reason).inc()
-        reject = Reject(reason, detail, subject_id, _quote(record), partition, offset)
-        key = subject_id.encode() if subject_id else None
-        return Outgoing(self._topics.rejects.name, key, msgspec.json.encode(reject))
+    def _outgoing(self, output: Outgoing | Reject) -> Outgoing:
+        if isinstance(output, Reject):
+            metrics.REJECTS.labels(output.reason).inc()
+            key = output.subject_id.encode() if output.subject_id else None
+            return Outgoing(self._topics.rejects.name, key, msgspec.json.encode(output))
+        if output.topic == self.source.name:
+            metrics.FORWARDED.inc()
+        return output
 
 
 def decode_keyed(settings: Settings, key: bytes | None, value: bytes | None) -> tuple[bytes, list[Observation]]:

@@ -1,7 +1,9 @@
 """All that a role knows about one of its partitions, and the contract between a role and the agent that runs it."""
 
+import math
+import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Protocol
 
@@ -18,6 +20,7 @@ from posl_schemas.errors import NewerFormat, PoslError
 from posl_schemas.settings import Settings
 
 CHECKPOINT_VERSION = 1
+SWEEP_SUBJECTS_PER_SECOND = 200
 MAX_STATE_BYTES = 6_000_000  # With the clock and a held sample, it still fits a record of the changelog.
 
 Terms = dict[str, str | int | None]
@@ -58,15 +61,22 @@ class Role(Protocol):
     def process(self, partition: "Partition", records: Sequence[ConsumerRecord]) -> list[Outgoing]:
         """Update the partition's states and watermarks, and return the records to send. No I/O."""
 
+    def replay(self, partition: "Partition", records: Sequence[ConsumerRecord]) -> None:
+        """Update them just as `process` would, for inputs whose outputs Kafka has already."""
+
 
 @dataclass
 class Partition:
+    """The last snapshot holds the inputs before `saved_offset`. Kafka has the outputs of those before `sent_offset`."""
+
     number: int
     changelog: Changelog
     store: Store
     states: States
     checkpoint: Checkpoint
-    committed_offset: int
+    saved_offset: int
+    sent_offset: int = 0
+    saved_at: float = field(default_factory=time.monotonic)
 
     @classmethod
     def restore(cls, role: Role, number: int, clients: Clients, folder: Path) -> "Partition":
@@ -82,13 +92,20 @@ class Partition:
         return cls(number, changelog, store, states, checkpoint, checkpoint.next_offset)
 
     @property
-    def has_news(self) -> bool:
-        return self.checkpoint.next_offset > self.committed_offset
+    def is_replaying(self) -> bool:
+        return self.checkpoint.next_offset < self.sent_offset
+
+    @property
+    def can_be_saved(self) -> bool:
+        # A snapshot's sweep may find inputs to reject, and a replay would not send them.
+        return self.checkpoint.next_offset > self.saved_offset and not self.is_replaying
 
     def snapshot(self) -> Changes:
+        now = time.monotonic()
+        sweep = math.ceil(now - self.saved_at) * SWEEP_SUBJECTS_PER_SECOND
         self.checkpoint.clock = self.states.clock
-        self.committed_offset = self.checkpoint.next_offset
-        return {**self.states.take_changes(), CHECKPOINT_KEY: msgspec.json.encode(self.checkpoint)}
+        self.saved_offset, self.saved_at = self.checkpoint.next_offset, now
+        return {**self.states.take_changes(sweep), CHECKPOINT_KEY: msgspec.json.encode(self.checkpoint)}
 
 
 def terms_of(settings: Settings, state_bytes: int) -> Terms:

@@ -1,4 +1,4 @@
-"""The subjects' states as a stage sees them: a mapping that remembers what has changed."""
+"""The subjects' states as a stage sees them: a mapping that keeps the busy ones in memory, and notes the changes."""
 
 import logging
 from collections import OrderedDict
@@ -9,7 +9,6 @@ from posl_agents import metrics
 from posl_agents.store import SUBJECT_PREFIX, TOUCHED, Store
 from posl_schemas.errors import NewerFormat, PoslError
 
-SWEEP_SUBJECTS = 200
 _NEVER = -(2**63)  # Marks a subject that was looked up and has no state.
 
 _log = logging.getLogger(__name__)
@@ -18,6 +17,8 @@ _log = logging.getLogger(__name__)
 class Codec(Protocol):
     """It may also have `held(state)`: an input that the state has not used yet, or None."""
 
+    @property
+    def state_bytes(self) -> int: ...
     def encode_state(self, state: Any, /) -> bytes: ...
     def decode_state(self, data: bytes, /) -> Any: ...
 
@@ -30,12 +31,13 @@ class States:
 
     def __init__(self, store: Store, codec: Codec, idle_seconds: int, clock: int) -> None:
         self.clock = clock
+        self.updates = 0  # Since the last snapshot.
         self._store = store
         self._codec = codec
         self._idle_seconds = idle_seconds
         self._held: Callable[[Any], Any] | None = getattr(codec, "held", None)
         self._changed: dict[str, tuple[int, Any]] = {}
-        self._committing: dict[bytes, bytes | None] = {}
+        self._saved: dict[str, tuple[int, Any]] = {}  # Those of the last snapshot, which may not be in the store yet.
         self._by_touch = OrderedDict(sorted(item for item in store.touches().items() if item[0] <= clock))
         self._count = sum(self._by_touch.values())
         self._lapsing: list[str] = []
@@ -45,6 +47,14 @@ class States:
         while self._by_touch and next(iter(self._by_touch)) < self.clock - self._idle_seconds:
             self._count -= self._by_touch.popitem(last=False)[1]
         return self._count
+
+    @property
+    def unsaved(self) -> int:
+        return len(self._changed)
+
+    @property
+    def unsaved_bytes(self) -> int:
+        return self.unsaved * self._codec.state_bytes
 
     def get(self, subject_id: str, default: Any = None, /) -> Any:
         touched, state = self._changed.get(subject_id) or self._load(subject_id)
@@ -66,6 +76,7 @@ class States:
                 self._by_touch.setdefault(self.clock, 0)
                 self._tally(self.clock, 1)
         self._changed[subject_id] = (self.clock, state)
+        self.updates += 1
 
     def pop(self, subject_id: str, default: Any = None, /) -> Any:
         state = self.get(subject_id, default)
@@ -79,16 +90,16 @@ class States:
         lapsed, self._lapsed = self._lapsed, []
         return lapsed
 
-    def take_changes(self) -> dict[bytes, bytes | None]:
-        """What the next commit must write. The one before it must have reached the store."""
-        idle = self._store.sweep(self.clock - self._idle_seconds, SWEEP_SUBJECTS)
+    def take_changes(self, sweep: int) -> dict[bytes, bytes | None]:
+        """What a snapshot must write, with the idle among `sweep` more subjects. The last must be in the store."""
+        idle = self._store.sweep(self.clock - self._idle_seconds, sweep)
         changes: dict[bytes, bytes | None] = {key: None for key in idle if not self._spare(key)}
         for subject_id, (touched, state) in self._changed.items():
             if state is not None:
                 changes[_key(subject_id)] = TOUCHED.pack(touched) + self._codec.encode_state(state)
             elif touched != _NEVER:
                 changes[_key(subject_id)] = None
-        self._changed, self._committing = {}, changes
+        self._changed, self._saved, self.updates = {}, self._changed, 0
         len(self)  # Drops the counts of idle states.
         return changes
 
@@ -108,15 +119,17 @@ class States:
         return True
 
     def _load(self, subject_id: str) -> tuple[int, Any]:
-        key = _key(subject_id)
-        value = self._committing[key] if key in self._committing else self._store.get(key)
-        entry = _NEVER, None
-        if value is not None:
-            entry = TOUCHED.unpack_from(value.ljust(TOUCHED.size, b"\0"))[0], self._decode(value)
-            if entry[1] is None:
-                self._tally(entry[0], -1)
+        entry = self._saved.pop(subject_id) if subject_id in self._saved else self._read(subject_id)
         self._changed[subject_id] = entry
         return entry
+
+    def _read(self, subject_id: str) -> tuple[int, Any]:
+        if (value := self._store.get(_key(subject_id))) is None:
+            return _NEVER, None
+        touched, state = TOUCHED.unpack_from(value.ljust(TOUCHED.size, b"\0"))[0], self._decode(value)
+        if state is None:
+            self._tally(touched, -1)
+        return touched, state
 
     def _decode(self, value: bytes) -> Any:
         """Stopping at a damaged state would silence every subject of the partition, at each restart."""

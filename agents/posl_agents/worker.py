@@ -1,6 +1,7 @@
 """A process that plays some of the roles until it is told to stop."""
 
 import asyncio
+import gc
 import logging
 import signal
 import sys
@@ -31,6 +32,7 @@ from posl_schemas.errors import PoslError
 from posl_schemas.settings import Settings
 
 _PING_SECONDS = 3
+_ALLOCATIONS_PER_COLLECTION = 50_000
 
 _log = logging.getLogger(__name__)
 
@@ -137,6 +139,9 @@ class Worker:
             ).run(stop)
             for role in roles
         ]
+        # A full collection would walk every imported library, and the batches in flight would keep setting one off.
+        gc.freeze()
+        gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
         self.health.started = True
         await asyncio.gather(*jobs)
 

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,11 +11,13 @@ from rig import Rig, cpu_seconds, note
 from ward import Ward
 
 from posl.broker import LocalBroker
+from posl_agents.snapshots import UPDATES_PER_WRITE
 
 HERE = Path(__file__).parent
 QUIX = HERE.parents[1] / "build" / "bench" / "quix"
 QUIX_PACKAGES = ("quixstreams==3.28.1", "river==0.27.0")
 LAST_COMMIT_SECONDS = 1.5
+PERIODS = 2
 
 
 class Cost(NamedTuple):
@@ -28,12 +31,18 @@ class Cost(NamedTuple):
         return f"{self.cpu:.0f} µs of CPU, {self.wall:.0f} of wall time, {self.broker_cpu:.0f} of the broker's CPU"
 
 
-def of_posl(broker: LocalBroker, subjects: int, steps: int, workers: int = 1) -> Cost:
+def of_posl(broker: LocalBroker, subjects: int, workers: int = 1) -> Cost:
+    """Over whole periods between snapshots, so that each observation bears its share of writing the states."""
     with Rig(broker, f"backlog{workers}") as rig:
         ward = Ward(subjects, rig.topics.observations.partitions)
         ward.preload(rig.clients, rig.topics)
-        rig.start_workers(workers)
-        return _work_off(rig, ward, steps)
+        programs, snapshots = rig.start_workers(workers), PERIODS * 2 * rig.topics.observations.partitions
+        return _work_off(
+            rig,
+            ward,
+            PERIODS * UPDATES_PER_WRITE,
+            lambda: sum(program.metric("posl_snapshots_total") for program in programs) >= snapshots,
+        )
 
 
 def of_faust(broker: LocalBroker, subjects: int, steps: int) -> Cost:
@@ -55,7 +64,7 @@ def _of_peer(broker: LocalBroker, subjects: int, steps: int, python: Path, name:
         return _work_off(rig, Ward(subjects, rig.topics.observations.partitions), steps)
 
 
-def _work_off(rig: Rig, ward: Ward, steps: int) -> Cost:
+def _work_off(rig: Rig, ward: Ward, steps: int, is_saved: Callable[[], bool] = lambda: True) -> Cost:
     """One step warms up. Then the programs are held while the backlog is written, so that writing it is not timed."""
 
     def send(steps: range) -> None:
@@ -74,6 +83,7 @@ def _work_off(rig: Rig, ward: Ward, steps: int) -> Cost:
     rig.until(lambda: rig.forecasts() >= subjects * (1 + steps))
     wall = time.perf_counter() - began
     time.sleep(LAST_COMMIT_SECONDS)
+    rig.until(is_saved, pause=0.5)
     seconds = cpu_seconds(*processes) - cpu, wall, cpu_seconds(rig.jvm) - broker_cpu
     cost = Cost(*(1e6 * each / (subjects * steps) for each in seconds))
     note(f"{rig.name}: {cost}")

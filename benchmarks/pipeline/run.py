@@ -35,7 +35,7 @@ def listed(values: Iterable[float], spec: str) -> str:
 
 def peers(broker: LocalBroker, args: argparse.Namespace) -> Iterator[Row]:
     load = broker, args.backlog_subjects, args.backlog_steps
-    ours = backlog.of_posl(*load)
+    ours = backlog.of_posl(broker, args.backlog_subjects)
     yield figure("A backlog, for each observation", str(ours))
     for what, cost, times in (
         ("a bare two-agent Faust relay", backlog.of_faust(*load), 1),
@@ -44,7 +44,7 @@ def peers(broker: LocalBroker, args: argparse.Namespace) -> Iterator[Row]:
         by_cpu, by_wall = cost.cpu / ours.cpu, cost.wall / ours.wall
         measured = f"{by_cpu:.2f} by CPU, {by_wall:.2f} by wall time (theirs: {cost})"
         yield verdict(f"Our speed over that of {what}", f"At least {times}", measured, min(by_cpu, by_wall) >= times)
-    two = backlog.of_posl(*load, workers=2)
+    two = backlog.of_posl(broker, args.backlog_subjects, workers=2)
     yield figure("Two workers' speed over one's, on the same cores", f"{ours.wall / two.wall:.2f} ({two})")
 
 
@@ -95,7 +95,7 @@ def main() -> None:
     add = parser.add_argument
     add("--only", nargs="+", choices=PARTS, default=list(PARTS))
     add("--backlog-subjects", type=int, default=30_000, help="for `peers`")
-    add("--backlog-steps", type=int, default=3, help="for `peers`")
+    add("--backlog-steps", type=int, default=3, help="for the peers of `peers`")
     add("--subjects", type=int, default=100_000, help="for `many`")
     add("--minutes", type=float, default=10, help="for `many`")
     add("--seconds", type=float, default=66, help="for each of the four runs of `few`; at least 6")

@@ -46,11 +46,12 @@ class Counting:
 
     name = "learner"
     idle_seconds = 3600
+    state_bytes = 8
 
     def __init__(self, topics):
         self.source, self.changelog, self.stage = topics.observations, topics.learner_changelog, self
         self.output = topics.forecasts
-        self.seen, self.terms = 0, {}
+        self.seen, self.replayed, self.terms = 0, 0, {}
 
     def encode_state(self, count):
         return b"%d" % count
@@ -59,11 +60,17 @@ class Counting:
         return int(data)
 
     def process(self, partition, records):
+        self.seen += len(records)
+        return self._count(partition, records)
+
+    def replay(self, partition, records):
+        self.replayed += len(self._count(partition, records))
+
+    def _count(self, partition, records):
         outputs = []
         for record in records:
             count = partition.states[record.key.decode()] = partition.states.get(record.key.decode(), 0) + 1
             outputs.append(Outgoing(self.output.name, record.key, b"%b=%d" % (record.value, count)))
-        self.seen += len(records)
         return outputs
 
 

@@ -8,13 +8,17 @@ import pytest
 from agents.kafka_tools import Counting
 from posl_agents.changelog import Changelog, Fenced
 from posl_agents.partition import Checkpoint, Partition, read_checkpoint
-from posl_agents.states import SWEEP_SUBJECTS, States
+from posl_agents.states import States
 from posl_agents.store import Store
 from posl_agents.topics import TOMBSTONE_SECONDS, Topic
 from posl_schemas.errors import PoslError
 
 
+SWEEP_SUBJECTS = 200
+
+
 class Digits:
+    state_bytes = 8
     encode_state = staticmethod(b"%d".__mod__)
     decode_state = int
 
@@ -84,7 +88,7 @@ def test_idle_subjects_vanish_at_once_and_are_swept_bit_by_bit(tmp_path):
     states = States(store, Digits, idle_seconds=100, clock=1000)
     for number in range(2 * SWEEP_SUBJECTS + 10):
         states[str(number)] = number
-    store.write(states.take_changes(), 1)
+    store.write(states.take_changes(SWEEP_SUBJECTS), 1)
     states.clock = 1100
     assert states.get("7") == 7
     states["7"] = 8
@@ -93,7 +97,7 @@ def test_idle_subjects_vanish_at_once_and_are_swept_bit_by_bit(tmp_path):
 
     deleted = []
     for offset in (2, 3, 4, 5):
-        changes = states.take_changes()
+        changes = states.take_changes(SWEEP_SUBJECTS)
         store.write(changes, offset)
         deleted.append(list(changes.values()).count(None))
     # The one that was looked up goes at once.
@@ -104,7 +108,7 @@ def test_idle_subjects_vanish_at_once_and_are_swept_bit_by_bit(tmp_path):
 def test_a_state_on_its_way_to_the_store_is_still_seen(tmp_path):
     states = States(Store(tmp_path / "db", "topic"), Digits, idle_seconds=100, clock=0)
     states["a"] = 1
-    states.take_changes()
+    states.take_changes(SWEEP_SUBJECTS)
     assert states.get("a") == 1
 
 

@@ -8,7 +8,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-COMMIT_STEPS = ("before outputs", "before changelog", "in transaction", "before RocksDB", "before offsets", "after")
+COMMIT_STEPS = ("before outputs", "before offsets", "before changelog", "in transaction", "before RocksDB", "after")
 HANGS = ("loop", "commit", "fetch")
 
 
@@ -24,7 +24,7 @@ def install(trap_file):
         return False
 
     check, append, produce, process = Receipts.check, Changelog.append, Changelog._produce, Agent._process
-    acknowledge, getmany = CheckpointConsumer.acknowledge, CheckpointConsumer._getmany
+    acknowledge, getmany, save = CheckpointConsumer.acknowledge, CheckpointConsumer._getmany, Agent._save
 
     def die_at(step, changelog_name):
         role = "learner" if "learner" in changelog_name.rpartition(".")[2] else "ensembler"
@@ -49,10 +49,13 @@ def install(trap_file):
             self._producer.flush()  # So that the broker holds a part of the transaction.
             die_at("in transaction", self.topic.name)
 
-    async def trapped_acknowledge(self, offsets):
+    async def trapped_acknowledge(self, *args):
         die_at("before offsets", self.app.conf.id)
-        await acknowledge(self, offsets)
-        die_at("after", self.app.conf.id)
+        return await acknowledge(self, *args)
+
+    def trapped_save(self, *args):
+        save(self, *args)
+        die_at("after", self._role.name)
 
     async def trapped_getmany(self, *args, **kwargs):
         while is_armed("fetch"):
@@ -66,7 +69,7 @@ def install(trap_file):
         await process(self, fetch)
 
     Receipts.role, Receipts.check, Agent._process = "learner", trapped_check, trapped_process
-    Changelog.append, Changelog._produce = trapped_append, trapped_produce
+    Changelog.append, Changelog._produce, Agent._save = trapped_append, trapped_produce, trapped_save
     CheckpointConsumer.acknowledge, CheckpointConsumer._getmany = trapped_acknowledge, trapped_getmany
 
 

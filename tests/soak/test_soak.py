@@ -20,6 +20,7 @@ def test_faults_lose_nothing_and_change_nothing(tmp_path, local_kafka):
     plan = [
         ("learner", partial(faults.kill_in_commit, role="learner", step="before RocksDB")),
         ("ensembler", partial(faults.kill_in_commit, role="ensembler", step="in transaction")),
+        ("repeats", partial(faults.kill_in_commit, role="ensembler", step="before offsets")),
         ("corrupt", faults.corrupt),
         ("pause", faults.pause),
     ]
