@@ -1,10 +1,13 @@
 """The one way in which kernels are compiled."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 import numba
 import numpy as np
+from numba.extending import is_jitted
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -19,4 +22,17 @@ def kernel(function: Callable[..., _Result]) -> Callable[..., _Result]:
 
     Kernels work a row at a time, without BLAS or fast-math, so that no result depends on how rows were batched.
     """
-    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    function.__qualname__ += f"_{_fingerprint(function):08x}"
+    return numba.njit(cache=True, nogil=True, error_model="numpy", forceinline=True)(function)
+
+
+def _fingerprint(function: Callable[..., object]) -> int:
+    """Of all that is compiled into a kernel: numba files it under its name, but watches its own file only.
+
+    The names of the kernels that it may call hold their fingerprints in turn.
+    """
+    sources = [Path(file).read_bytes() for file in (__file__, function.__code__.co_filename)]
+    in_scope = function.__globals__.values()
+    callees = [value.py_func.__qualname__ for value in in_scope if is_jitted(value)]
+    constants = [value for value in in_scope if isinstance(value, int | float)]
+    return zlib.crc32(b"".join(sources) + repr((callees, constants)).encode())
