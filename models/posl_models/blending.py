@@ -1,11 +1,12 @@
 """From the candidates' predictions for one horizon to one forecast: the ensembles, then the selector over them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from posl_models.candidates import Candidates
-from posl_models.compiled import Floats, Ints
+from posl_models.compiled import Floats, Ints, kernel
 from posl_models.layout import Layout, Rows
 from posl_models.losses import Loss
 from posl_models.metalearners import DISCRETE, METHODS
@@ -28,9 +29,10 @@ def importance(settings: Settings, subject_weight: Floats, scale: Floats) -> Flo
 class Blender:
     def __init__(self, settings: Settings, layout: Layout, horizon: int) -> None:
         self._settings, self._h = settings, settings.horizons.index(horizon)
+        self._range = settings.ranges[settings.target]
         names, risk = list(settings.ensembles), settings.risk
         self._pooled = [names.index(name) for name in settings.pooled_ensembles]
-        self._own = [e for e in range(len(names)) if e not in self._pooled]
+        self._own = [e for e in range(len(names)) if e not in self._pooled] if self._pooled else slice(None)
         own = [
             (name, METHODS.index(ensemble.method), members_of(settings, ensemble))
             for name, ensemble in settings.ensembles.items()
@@ -44,36 +46,56 @@ class Blender:
         self._no_prior = np.zeros((len(options) + 3, len(options) + 2))
 
     def run(self, rows: Rows, batch: Candidates) -> Blend:
-        changes = batch.changes[:, self._h]
-        count, size = changes.shape
-        spoke = ~np.isnan(changes)
-        predictions = np.where(spoke, changes + batch.level[:, None], 0)
+        changes = np.ascontiguousarray(batch.changes[:, self._h])
         scoring = (batch.level, batch.outcomes, importance(self._settings, batch.weight, batch.scale))
+        weights = self._options(rows, batch, changes, scoring)
+        selected = np.zeros(len(changes), np.int64)
+        if self._selector:
+            # The ensembles are scored like any candidate: on what they said before the outcome came.
+            predictions = np.where(np.isnan(changes), 0, changes + batch.level[:, None])
+            options = (weights * predictions[:, None]).sum(axis=2) - batch.level[:, None]
+            options[~weights.any(axis=2)] = np.nan
+            selected = self._selector.run(rows, options, *scoring, self._no_prior)[:, 0].argmax(axis=1)
+        final, terms = _weigh(weights, selected, changes, batch.level)
+        return Blend(terms.sum(axis=1).clip(*self._range), final, selected)
 
+    def _options(
+        self, rows: Rows, batch: Candidates, changes: Floats, scoring: tuple[Floats, Floats, Floats]
+    ) -> Floats:
+        """The weights that the selector chooses among, by row, option and candidate."""
+        count, size = changes.shape
         weights = np.empty((count, len(self._settings.ensembles), size))
         if self._risk:
             prior = self._settings.risk.prior_steps * batch.prior[self._h]
             weights[:, self._own] = self._risk.run(rows, changes, *scoring, prior)
         if self._pooled:
-            weights[:, self._pooled] = _renormalised(batch.pooled_weights[:, self._h], spoke)
+            weights[:, self._pooled] = _renormalised(batch.pooled_weights[:, self._h], ~np.isnan(changes))
         if self._learners_compete:
-            weights = np.concatenate([weights, np.eye(size) * spoke[:, None]], axis=1)
+            weights = np.concatenate([weights, np.eye(size) * ~np.isnan(changes)[:, None]], axis=1)
+        return weights
 
-        selected = np.zeros(count, np.int64)
-        if self._selector:
-            # The ensembles are scored like any candidate: on what they said before the outcome came.
-            options = (weights * predictions[:, None]).sum(axis=2) - batch.level[:, None]
-            options[~weights.any(axis=2)] = np.nan
-            selected = self._selector.run(rows, options, *scoring, self._no_prior)[:, 0].argmax(axis=1)
-        final = weights[np.arange(count), selected]
 
-        # Where every ensemble abstains, the learners that spoke share the weight. Failing them, the last value stands.
-        silent = ~final.any(axis=1)
-        if silent.any():
-            final[silent] = spoke[silent] / np.maximum(spoke[silent].sum(axis=1, keepdims=True), 1)
-            selected[silent] = -1
-        forecast = np.where(final.any(axis=1), (final * predictions).sum(axis=1), batch.level)
-        return Blend(np.clip(forecast, *self._settings.ranges[self._settings.target]), final, selected)
+@kernel
+def _weigh(weights: Floats, selected: Ints, changes: Floats, level: Floats) -> tuple[Floats, Floats]:
+    """The selected option's weights, and the terms whose sum is the forecast.
+
+    Where every ensemble abstains, `selected` becomes -1 and the learners that spoke share the weight. Failing them,
+    the last value stands.
+    """
+    count, size = changes.shape
+    final, terms = np.zeros((count, size)), np.zeros((count, size))
+    for i in range(count):
+        chosen, speakers = weights[i, selected[i]], 0
+        for k in range(size):
+            speakers += not math.isnan(changes[i, k])
+        if not chosen.any():
+            selected[i] = -1
+            terms[i, 0] = 0.0 if speakers else level[i]
+        for k in range(size):
+            if not math.isnan(changes[i, k]):
+                final[i, k] = chosen[k] if selected[i] >= 0 else 1 / speakers
+                terms[i, k] = final[i, k] * (changes[i, k] + level[i])
+    return final, terms
 
 
 def _renormalised(weights: Floats, spoke: np.ndarray) -> Floats:

@@ -72,7 +72,7 @@ class Clock(Struct, array_like=True, gc=False):
         )
 
 
-class Step(NamedTuple):
+class Step(Struct, frozen=True, gc=False):
     """A closed step. A revision adds what came after the step's forecast; it feeds later ones only."""
 
     number: int
@@ -207,7 +207,8 @@ class Timekeeper:
             clock.fast = clock.target_samples > 1
             clock.step, clock.closed, clock.samples = number, False, []
             clock.target_samples, clock.sample_stride, clock.arrivals, clock.published = 0, 1, 0, 0
-        clock.latest = max(clock.latest, time)
+        if time > clock.latest:
+            clock.latest = time
         if clock.behind:
             clock.behind = []
         if observation.baseline:
@@ -261,13 +262,11 @@ class Timekeeper:
         return self._doubles.pack(*(statistics.median(values) if values else math.nan for values in valid))
 
     def _pack(self, observation: Observation) -> bytes:
-        reading = observation.values.get
-        return self._doubles.pack(
-            *[
-                value if (value := reading(name)) is not None and low <= value <= high else math.nan
-                for name, low, high in self._ranges
-            ]
-        )
+        values, readings = observation.values, []
+        for name, low, high in self._ranges:
+            value = values.get(name)
+            readings.append(value if value is not None and low <= value <= high else math.nan)
+        return self._doubles.pack(*readings)
 
     def _mark(self, clock: Clock, time: float, readings: bytes) -> None:
         clock.landmarks.append((time, zlib.crc32(readings[:8])))
@@ -295,7 +294,7 @@ class Timekeeper:
         return len(run) == RESET_AFTER and (not known or any(run[0] <= at <= time for at, _ in known[0]))
 
     def _step_of(self, clock: Clock, time: float) -> int:
-        return int((time - clock.origin) // self._step_seconds)
+        return (math.floor(time) - clock.origin) // self._step_seconds
 
     def _grid(self, time: float) -> int:
         """Steps begin on the whole minute or hour; a step of a week begins on the day of entry."""

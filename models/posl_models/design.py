@@ -38,4 +38,4 @@ class Design:
         return x
 
     def unit(self, z: Floats) -> Floats:
-        return z[:, SCALE] if self._scaled else np.ones(len(z))
+        return z[:, SCALE].copy() if self._scaled else np.ones(len(z))

@@ -1,5 +1,7 @@
 """The second stage: from the candidates' predictions and the outcomes to forecasts."""
 
+from collections.abc import Sequence
+
 import msgspec
 import numpy as np
 
@@ -20,6 +22,7 @@ class EnsemblerStage:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self._labels = (settings.candidates, settings.horizons, settings.pooled_ensembles)
         self._layout = Layout()
         self._silent = self._layout.block("silent", 1).start
         self._blenders = [Blender(settings, self._layout, horizon) for horizon in settings.horizons]
@@ -30,21 +33,19 @@ class EnsemblerStage:
         return 8 * self._layout.size + len(self._layout.description)
 
     def process(self, states: States[Floats], candidates: Candidates) -> Forecasts:
-        settings = self._settings
-        batch = candidates.conform(settings.candidates, settings.horizons, settings.pooled_ensembles)
+        batch = candidates.conform(*self._labels)
         vectors, published = self._follow_stays(states, batch)
-        if not published.all():
-            batch = batch.take(published)
-        answered = batch.flags & STALE == 0
-        asked = batch if answered.all() else batch.take(answered)
+        if not all(published):
+            batch = batch.take(np.array(published))
+        asked = batch if len(vectors) == len(batch) else batch.take(batch.flags & STALE == 0)
         with gathered(self._layout, vectors, asked.steps) as rows:
             blends = [blender.run(rows, asked) for blender in self._blenders]
             ranges = [
                 calibrator.run(rows, asked, blend.forecast)
                 for calibrator, blend in zip(self._calibrators, blends, strict=True)
             ]
-        forecast, weights, selected = (np.stack(part, axis=1) for part in zip(*blends, strict=True))
-        return Forecasts(settings, batch, asked, forecast, np.stack(ranges, axis=1), weights, selected)
+        forecast, weights, selected = map(_by_horizon, zip(*blends, strict=True))
+        return Forecasts(self._settings, batch, asked, forecast, _by_horizon(ranges), weights, selected)
 
     def encode_state(self, state: Floats) -> bytes:
         return pack_state((self._layout.description, state.tobytes()))
@@ -52,7 +53,7 @@ class EnsemblerStage:
     def decode_state(self, data: bytes) -> Floats:
         return self._layout.restore(*unpack_state(data, _decoder))
 
-    def _follow_stays(self, states: States[Floats], batch: Candidates) -> tuple[list[Floats], np.ndarray]:
+    def _follow_stays(self, states: States[Floats], batch: Candidates) -> tuple[list[Floats], list[bool]]:
         """The state of each row that gets a forecast, and which rows get a record: an outage gets only one."""
         vectors, published = [], []
         for subject, flags in zip(batch.subjects, batch.flags.tolist(), strict=True):
@@ -67,4 +68,8 @@ class EnsemblerStage:
             state[self._silent] = stale
             if not stale:
                 vectors.append(state)
-        return vectors, np.array(published, bool)
+        return vectors, published
+
+
+def _by_horizon(parts: Sequence[np.ndarray]) -> np.ndarray:
+    return parts[0][:, None] if len(parts) == 1 else np.stack(parts, axis=1)

@@ -1,8 +1,11 @@
 """A batch of forecasts, as records for the topic or as columns for a table."""
 
+import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
@@ -36,39 +39,44 @@ class Forecasts:
         return self.asked.changes + self.asked.level[:, None, None]
 
     def records(self) -> list[Forecast]:
-        settings, batch, options = self.settings, self.published, self._options()
-        names = settings.candidates
-        ahead = [(horizon, timedelta(seconds=horizon * settings.step_seconds)) for horizon in settings.horizons]
-        parts = (self.forecast, self.uncertainty, self.selected, self.predictions, self.weights)
-        answers = zip(*(part.tolist() for part in parts), strict=True)
-        rows = (batch.times, batch.steps, batch.flags, batch.level, batch.age, batch.quality)
-        records = []
-        for subject, seconds, step, flags, level, age, quality in zip(
-            batch.subjects, *(column.tolist() for column in rows), strict=True
-        ):
-            time = _EPOCH + timedelta(seconds=seconds)
-            horizons = [] if flags & STALE else [
-                HorizonForecast(
-                    horizon, time + lead, forecast, lower, upper, _or_none(p_below), options[selected],
-                    dict(zip(names, map(CandidateForecast, map(_or_none, predictions), weights), strict=True)),
-                )
-                for (horizon, lead), forecast, (lower, upper, p_below), selected, predictions, weights
-                in zip(ahead, *next(answers), strict=True)
-            ]  # fmt: skip
-            record = Forecast(
+        batch, answers = self.published, self._answers()
+        target, model_id, n_horizons = self.settings.target, batch.model_id, len(batch.horizons)
+        columns = (batch.times, batch.steps, batch.flags, batch.level, batch.age, batch.quality)
+        return [
+            Forecast(
                 subject_id=subject,
-                time=time,
+                time=_moment(seconds),
                 step=step,
-                target=settings.target,
-                status="ok" if horizons else "no_target",
-                last_value=_or_none(level),
+                target=target,
+                status="no_target" if flags & STALE else "ok",
+                last_value=None if math.isnan(level) else level,
                 target_age=None if math.isnan(age) else int(age),
-                quality=QUALITIES[quality] if horizons else None,
-                model_id=batch.model_id,
-                horizons=horizons,
+                quality=None if flags & STALE else QUALITIES[quality],
+                model_id=model_id,
+                horizons=[] if flags & STALE else [*islice(answers, n_horizons)],
             )
-            records.append(record)
-        return records
+            for subject, seconds, step, flags, level, age, quality in zip(
+                batch.subjects, *map(np.ndarray.tolist, columns), strict=True
+            )
+        ]
+
+    def _answers(self) -> Iterator[HorizonForecast]:
+        """By asked row and then by horizon. Mapping over whole columns costs half of what a loop over rows does."""
+        batch, options, step_seconds = self.asked, self._options(), self.settings.step_seconds
+        ahead = [horizon * step_seconds for horizon in batch.horizons]
+        lower, upper, p_below = self.uncertainty.reshape(-1, 3).T.tolist()
+        candidates = map(CandidateForecast, _or_none(self.predictions.ravel().tolist()), self.weights.ravel().tolist())
+        return map(
+            HorizonForecast,
+            batch.horizons * len(batch),
+            [_moment(seconds + lead) for seconds in batch.times.tolist() for lead in ahead],
+            self.forecast.ravel().tolist(),
+            lower,
+            upper,
+            _or_none(p_below),
+            [options[selected] for selected in self.selected.ravel().tolist()],
+            map(dict, map(zip, repeat(batch.names), repeat(candidates))),  # Each takes as many as there are names.
+        )
 
     def columns(self, candidates: bool = False) -> dict[str, Any]:
         """A row for each forecast and horizon. With `candidates`, each one's prediction and weight too."""
@@ -98,8 +106,15 @@ class Forecasts:
         return columns
 
     def _options(self) -> list[str]:
-        return [*self.settings.ensembles, *self.settings.candidates, NO_SELECTION]
+        return [*self.settings.ensembles, *self.asked.names, NO_SELECTION]
 
 
-def _or_none(value: float) -> float | None:
-    return None if math.isnan(value) else value
+@functools.lru_cache(256)  # The rows of a batch share a few times.
+def _moment(seconds: int) -> datetime:
+    return _EPOCH + timedelta(seconds=seconds)
+
+
+def _or_none(values: list[float]) -> list[float | None]:
+    if not math.isnan(sum(values)):  # The quickest way to see that there is none.
+        return list(values)
+    return [None if math.isnan(value) else value for value in values]

@@ -1,5 +1,6 @@
 """The first stage: from observations to each candidate's prediction."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import numpy as np
 
 from posl_models.candidates import EXIT, FIRST, STALE, Candidates
 from posl_models.clock import Clock, Refused, Step, Timekeeper
-from posl_models.compiled import Flags, Floats, Ints
+from posl_models.compiled import Floats, Ints, kernel
 from posl_models.covariates import as_number
 from posl_models.historical.library import HistoricalLibrary, PooledPredictions
 from posl_models.individual.library import IndividualLibrary
@@ -43,9 +44,10 @@ class Refusal(NamedTuple):
     observation: Observation
 
 
-class _Row(NamedTuple):
+class _Row(msgspec.Struct, gc=False):
     subject: str
     position: int
+    flags: int
     numbers: Floats
     step: Step
 
@@ -53,15 +55,11 @@ class _Row(NamedTuple):
 class _Learned(NamedTuple):
     """A batch's rows as columns, once the states have taken them in."""
 
-    subjects: Sequence[str]
-    positions: Sequence[int]
-    times: Sequence[int]
-    baselines: Sequence[Baseline]
     steps: Ints
-    flags: Ints
-    revision: Flags
     readings: Floats
+    outcomes: Floats
     z: Floats
+    fresh: list[bool]  # The rows that the individual learners saw: not stale, and no revision.
     individual: Floats
 
 
@@ -85,13 +83,16 @@ class LearnerStage:
         self._on_model_failure = on_model_failure
         self._settings = settings
         self._signals = list(settings.ranges)
+        self._names, self._pooled_ensembles = settings.candidates, settings.pooled_ensembles
+        self._range = settings.ranges[settings.target]
         self._layout = Layout()
         self._timekeeper = Timekeeper(settings)
         self._summariser = Summariser(settings, self._layout)
         self._individual = IndividualLibrary(settings, self._summariser.names, self._layout)
         self._historical = HistoricalLibrary(settings, None)
         self._quality = QualityCheck(settings)
-        self._no_readings = np.full(len(self._signals) + bool(settings.link_by), np.nan).tobytes()
+        self._n_readings = len(self._signals) + bool(settings.link_by)
+        self._blank = Step(0, 0, np.full(self._n_readings, np.nan).tobytes(), {}, False, False)
 
     @property
     def failures(self) -> Counter[str]:
@@ -112,7 +113,7 @@ class LearnerStage:
     ) -> tuple[Candidates, list[Refusal]]:
         """Each input comes with its position in the stream. Positions must rise."""
         rows, refusals = self._close_steps(states, inputs)
-        return self._predict(self._learn(rows), model), refusals
+        return self._predict(rows, self._learn(rows), model), refusals
 
     def absorb(self, states: States[Any], inputs: Sequence[tuple[int, Observation]]) -> None:
         """Leave the states as `process` would, for less: to replay inputs whose outputs have been sent."""
@@ -168,12 +169,13 @@ class LearnerStage:
                 state.numbers = self._layout.new()
             if self._settings.link_by:
                 step = self._link(states, subject, step)
-            rows.append(_Row(subject, position, state.numbers, step))
+            rows.append(_Row(subject, position, FIRST if step.first else 0, state.numbers, step))
             position += 1
         self._timekeeper.steps.clear()
         if clock.exited and state.numbers is not _NOTHING:
             state.numbers = _NOTHING
-            rows.append(_Row(subject, position, _NOTHING, Step(0, 0, self._no_readings, {}, False, False)))
+            # To the kernels, an exit is a blank step of a blank state.
+            rows.append(_Row(subject, position, EXIT, self._layout.new(), self._blank))
         states[subject] = state
 
     def _bar(self, states: States[Any], newcomer: Observation) -> Refused | None:
@@ -207,58 +209,71 @@ class LearnerStage:
             return self._pooled(None, z, baselines, steps)
 
     def _learn(self, rows: list[_Row]) -> _Learned:
-        settings = self._settings
-        subjects, positions, vectors, closed = zip(*rows, strict=True) if rows else [()] * 4
-        numbers, times, packed, baselines, first, revises = zip(*closed, strict=True) if rows else [()] * 6
-        steps, readings = (
-            np.array(numbers, np.int64),
-            np.frombuffer(b"".join(packed)).reshape(-1, len(self._no_readings) // 8),
-        )
-        exits, revision = np.array([vector is _NOTHING for vector in vectors], bool), np.array(revises, bool)
+        steps = np.array([row.step.number for row in rows], np.int64)
+        readings = np.frombuffer(bytearray().join([row.step.readings for row in rows])).reshape(-1, self._n_readings)
+        outcomes = readings[:, 0].copy()
+        with gathered(self._layout, [row.numbers for row in rows], steps) as batch:
+            z = self._summariser.run(batch, readings)
+            oldest, ages = self._settings.stale_steps, z[:, AGE].tolist()
+            fresh = [age <= oldest and not row.step.revision for row, age in zip(rows, ages, strict=True)]
+            if all(fresh):
+                individual = self._individual.run(batch, z, outcomes)
+            else:
+                some = np.array(fresh)
+                individual = np.full((len(rows), len(self._settings.horizons), len(self._settings.individual)), np.nan)
+                individual[some] = self._individual.run(batch.where(some), z[some], outcomes[some])
+        return _Learned(steps, readings, outcomes, z, fresh, individual)
 
-        z = np.full((len(rows), len(self._summariser.names)), np.nan)
-        individual = np.full((len(rows), len(settings.horizons), len(settings.individual)), np.nan)
-        with gathered(self._layout, [vector for vector in vectors if vector is not _NOTHING], steps[~exits]) as batch:
-            z[~exits] = self._summariser.run(batch, readings[~exits])
-            fresh = (z[:, AGE] <= settings.stale_steps) & ~revision
-            individual[fresh] = self._individual.run(batch.where(fresh[~exits]), z[fresh], readings[fresh, 0])
-        flags = np.where(exits, EXIT, FIRST * np.array(first, np.int64) + STALE * ~fresh)
-        return _Learned(subjects, positions, times, baselines, steps, flags, revision, readings, z, individual)
-
-    def _predict(self, learned: _Learned, model: PooledModel | None) -> Candidates:
-        settings = self._settings
-        subjects, positions, times, baselines, steps, flags, revision, readings, z, individual = learned
+    def _predict(self, rows: list[_Row], learned: _Learned, model: PooledModel | None) -> Candidates:
+        steps, readings, outcomes, z, fresh, individual = learned
+        baselines = [row.step.baseline for row in rows]
         pooled = self._pooled(model, z, baselines, steps)
         model = self._historical.model
+        level, changes = z[:, LEVEL].copy(), np.concatenate([pooled.changes, individual], axis=2)
+        _hold_within(*self._range, changes, level)
+        flags = [
+            row.flags if is_fresh or row.flags == EXIT else row.flags | STALE
+            for row, is_fresh in zip(rows, fresh, strict=True)
+        ]
         candidates = Candidates(
             model_id=model.id if model else None,
-            names=settings.candidates,
-            horizons=settings.horizons,
-            pooled_ensembles=settings.pooled_ensembles,
+            names=self._names,
+            horizons=self._settings.horizons,
+            pooled_ensembles=self._pooled_ensembles,
             prior=self._historical.prior,
-            subjects=list(subjects),
-            positions=np.array(positions, np.int64),
+            subjects=[row.subject for row in rows],
+            positions=np.array([row.position for row in rows], np.int64),
             steps=steps,
-            times=np.array(times, np.int64),
-            flags=flags,
+            times=np.array([row.step.time for row in rows], np.int64),
+            flags=np.array(flags, np.int64),
             quality=self._quality.run(z, readings),
-            outcomes=readings[:, 0],
-            level=z[:, LEVEL],
-            scale=z[:, SCALE],
+            outcomes=outcomes,
+            level=level,
+            scale=z[:, SCALE].copy(),
             age=z[:, AGE],
-            weight=subject_weights(settings, baselines),
-            changes=plausible(settings, np.concatenate([pooled.changes, individual], axis=2), z[:, LEVEL]),
+            weight=subject_weights(self._settings, baselines),
+            changes=changes,
             guides=pooled.guides,
             pooled_weights=pooled.weights,
         )
-        return candidates.take(~revision) if revision.any() else candidates
+        new = [not row.step.revision for row in rows]
+        return candidates if all(new) else candidates.take(np.array(new))
 
 
 def plausible(settings: Settings, changes: Floats, level: Floats) -> Floats:
     """Hold predictions within the target's range. One that is not finite is an abstention."""
-    low, high = settings.ranges[settings.target]
-    level = level.reshape(-1, *[1] * (changes.ndim - 1))
-    return np.where(np.isfinite(changes), np.clip(changes, low - level, high - level), np.nan)
+    held = changes.copy()
+    _hold_within(*settings.ranges[settings.target], held, level)
+    return held
+
+
+@kernel
+def _hold_within(low: float, high: float, changes: Floats, level: Floats) -> None:
+    for i in range(len(changes)):
+        row = changes[i].reshape(-1)
+        for k in range(len(row)):
+            known = math.isfinite(row[k]) and not math.isnan(level[i])
+            row[k] = min(max(row[k], low - level[i]), high - level[i]) if known else np.nan
 
 
 def subject_weights(settings: Settings, baselines: Sequence[Baseline]) -> Floats:

@@ -5,6 +5,7 @@ import struct
 from collections.abc import Callable
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from posl_models.clock import Step
 from posl_models.covariates import as_level
@@ -43,7 +44,7 @@ def link(settings: Settings, group: Group | None, subject: str, step: Step) -> S
             if len(group.members) > MAX_MEMBERS:
                 del group.members[next(iter(group.members))]  # The one that has been silent longest.
     mean = math.fsum(others) / len(others) if others else math.nan
-    return step._replace(readings=step.readings + _DOUBLE.pack(mean))
+    return replace(step, readings=step.readings + _DOUBLE.pack(mean))
 
 
 def message_keys(settings: Settings) -> Callable[[Observation], str]:

@@ -3,28 +3,38 @@
 import numpy as np
 
 from posl_models.candidates import QUALITIES
-from posl_models.compiled import Floats, Ints
-from posl_models.summary import AGE, LEVEL, STUCK, feature_names
+from posl_models.compiled import Floats, Ints, kernel
+from posl_models.summary import AGE, LEVEL, STUCK, envelope_columns, feature_names
 from posl_schemas.settings import Settings
 
 STUCK_STEPS = 15
 SPIKE_SCALES = 10.0
 NARROW_SHARE = 0.15  # Of the target: a pulse pressure of 9 mmHg at a MAP of 60 is a damped line.
+_GOOD, _CARRIED, _SUSPECT, _STUCK = map(QUALITIES.index, ("good", "carried", "suspect", "stuck"))
 
 
 class QualityCheck:
     def __init__(self, settings: Settings) -> None:
         self._median = feature_names(settings).index("median_5")
-        self._envelope = [list(settings.ranges).index(name) for name in settings.envelope or ()]
+        self._envelope = envelope_columns(settings)
 
     def run(self, z: Floats, readings: Floats) -> Ints:
-        """An index into `QUALITIES` for each row. Later checks overrule earlier ones."""
-        quality = np.zeros(len(z), np.int64)
-        suspect = np.abs(z[:, self._median]) > SPIKE_SCALES
-        if self._envelope:
-            (low, high), level = readings[:, self._envelope].T, z[:, LEVEL]
-            suspect |= (level < low) | (level > high) | (high - low < NARROW_SHARE * level)
-        quality[suspect] = QUALITIES.index("suspect")
-        quality[z[:, STUCK] >= STUCK_STEPS] = QUALITIES.index("stuck")
-        quality[z[:, AGE] > 0] = QUALITIES.index("carried")
-        return quality
+        """An index into `QUALITIES` for each row."""
+        return _judge(z, readings, self._median, self._envelope)
+
+
+@kernel
+def _judge(z: Floats, readings: Floats, median: int, envelope: Ints) -> Ints:
+    quality = np.empty(len(z), np.int64)
+    for i in range(len(z)):
+        level, suspect = z[i, LEVEL], abs(z[i, median]) > SPIKE_SCALES
+        if len(envelope):
+            low, high = readings[i, envelope[0]], readings[i, envelope[1]]
+            suspect = suspect or level < low or level > high or high - low < NARROW_SHARE * level
+        if z[i, AGE] > 0:
+            quality[i] = _CARRIED
+        elif z[i, STUCK] >= STUCK_STEPS:
+            quality[i] = _STUCK
+        else:
+            quality[i] = _SUSPECT if suspect else _GOOD
+    return quality

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from posl_models.compiled import Flags, Floats, Ints, kernel
-from posl_models.delay import Delay
+from posl_models.delay import Delay, exchange
 from posl_models.layout import Layout, Rows
 from posl_models.losses import Loss
 from posl_models.metalearners import add_example, minimise, minimise_over, stand_in
@@ -53,7 +53,7 @@ class OnlineRisk:
         self._members = np.array([members for _, _, members in ensembles])
         self._decay, self._by_age = _decay(risk), time_weights(risk)
         key, columns = f"{name} @{horizon}", [*options, "#level", "#change"]
-        self._delay = Delay(layout, key, horizon, [*options, "#level", "#weight"])
+        self._delay = Delay.of(layout, key, horizon, [*options, "#level", "#weight"])
         self._due = layout.block(f"{key} due", 1)
         self._weights = layout.block(f"{key} weights", [name for name, _, _ in ensembles], options)
         key += f" {risk.loss} {risk.standardize:d}"
@@ -66,19 +66,34 @@ class OnlineRisk:
         self, rows: Rows, changes: Floats, level: Floats, outcomes: Floats, weight: Floats, prior: Floats
     ) -> Floats:
         """Weights by row, ensemble and option, from the losses known by then. `weight` is each row's c(i, t)."""
-        said = np.column_stack([changes, np.where(np.isnan(outcomes), np.nan, level), weight])
-        examples = self._delay.exchange(rows, said)
-        importance = examples[:, -1].copy()
-        examples[:, -1] = outcomes - examples[:, -2]
+        examples, importance = _examples(*rows, *self._delay, changes, level, outcomes, weight)
         weights = np.empty((len(changes), *self._members.shape))
         blocks = (self._due.start, self._weights.start, *self._memory)
-        batch = (examples, importance, np.ascontiguousarray(changes), prior)
+        batch = (examples, importance, changes, prior)
         rule = (*self._loss, self._methods, self._members, self._update_every)
         if self._by_age is None:
             _from_sums(*rows, *blocks, *batch, *rule, self._decay, weights)
         else:
             _from_window(*rows, *blocks, *batch, *rule, self._by_age, weights)
         return weights
+
+
+@kernel
+def _examples(
+    states: Floats, slots: Ints, steps: Ints, start: int, horizon: int,
+    changes: Floats, level: Floats, outcomes: Floats, weight: Floats,
+) -> tuple[Floats, Floats]:  # fmt: skip
+    """What was said a horizon ago with the change since, and its weight. A step with no reading makes no example."""
+    count, size = changes.shape
+    examples, importance = np.empty((count, size + 2)), np.empty(count)
+    for i in range(count):
+        for k in range(size):
+            examples[i, k] = changes[i, k]
+        examples[i, -2], examples[i, -1] = np.nan if math.isnan(outcomes[i]) else level[i], weight[i]
+    exchange(states, slots, steps, start, horizon, examples)
+    for i in range(count):
+        importance[i], examples[i, -1] = examples[i, -1], outcomes[i] - examples[i, -2]
+    return examples, importance
 
 
 @kernel

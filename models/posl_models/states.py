@@ -1,6 +1,6 @@
 """How the stages hold, batch and store their subjects' states."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, Protocol, TypeVar
 
@@ -28,16 +28,19 @@ class States(Protocol[T]):
 @contextmanager
 def gathered(layout: Layout, vectors: list[Floats], steps: np.ndarray) -> Iterator[Rows]:
     """Put the states of a batch's rows in one matrix for the kernels, and write the changes back afterwards."""
-    slot_of: dict[int, int] = {}
-    slots = [slot_of.setdefault(id(vector), len(slot_of)) for vector in vectors]
-    distinct = list({id(vector): vector for vector in vectors}.values())
+    distinct = {id(vector): vector for vector in vectors}
     if len(distinct) == 1:
-        yield Rows(distinct[0][None], np.array(slots, np.int64), steps)
+        yield Rows(vectors[0][None], np.zeros(len(vectors), np.int64), steps)
         return
-    matrix = np.array(distinct).reshape(-1, layout.size)
-    yield Rows(matrix, np.array(slots, np.int64), steps)
-    for vector, updated in zip(distinct, matrix, strict=True):
-        vector[:] = updated
+    slots = np.arange(len(vectors), dtype=np.int64)
+    if len(distinct) < len(vectors):
+        slot_of = {key: slot for slot, key in enumerate(distinct)}
+        slots[:] = [slot_of[id(vector)] for vector in vectors]
+    buffers: Iterable[Any] = distinct.values()
+    matrix = np.frombuffer(bytearray().join(buffers)).reshape(-1, layout.size)  # Quicker than `np.array`.
+    yield Rows(matrix, slots, steps)
+    for vector, updated in zip(distinct.values(), matrix, strict=True):
+        vector[...] = updated
 
 
 def pack_state(fields: Any) -> bytes:

@@ -62,10 +62,15 @@ def feature_names(settings: Settings) -> list[str]:
     return [*_TARGET_FEATURES, *others]
 
 
+def envelope_columns(settings: Settings) -> Ints:
+    """Where the envelope's low and high signals are among the readings. Empty if there is none."""
+    return np.array([list(settings.ranges).index(name) for name in settings.envelope or ()], np.int64)
+
+
 class Summariser:
     def __init__(self, settings: Settings, layout: Layout) -> None:
         self.names = feature_names(settings)
-        self._envelope = [list(settings.ranges).index(name) for name in settings.envelope or ()]
+        self._envelope = envelope_columns(settings)
         self._n_signals = len(settings.ranges)
         self._least = 1.0 if settings.risk.loss == "log" else settings.min_scale
         # Each has a copy of its running values from before the current step, to which a revision goes back.
@@ -74,37 +79,51 @@ class Summariser:
 
     def run(self, rows: Rows, readings: Floats) -> Floats:
         """Take in each row's readings, the target's first and the linked subjects' mean last, and return Z."""
-        others, linked = readings[:, 1 : self._n_signals], readings[:, self._n_signals :]
-        if self._envelope:
-            low, high = readings[:, self._envelope].T
-            width = np.where(high > low, high - low, np.nan)
-            others = np.column_stack([others, width, np.clip((readings[:, 0] - low) / width, -1, 2)])
-        if linked.shape[1]:
-            others = np.column_stack([others, linked, linked - readings[:, :1]])
-        z = np.full((len(readings), len(self.names)), np.nan)
-        _summarise(*rows, *self._target, *self._others, self._least, readings[:, 0].copy(), others.copy(), z)
-        return z
+        signals = _with_derived(readings, self._n_signals, self._envelope)
+        return _summarise(*rows, *self._target, *self._others, self._least, signals)
+
+
+@kernel
+def _with_derived(readings: Floats, n_signals: int, envelope: Ints) -> Floats:
+    """The target, and then the `covariate_signals`."""
+    linked = readings.shape[1] > n_signals
+    signals = np.empty((len(readings), n_signals + len(envelope) + 2 * linked))
+    for i in range(len(readings)):
+        for j in range(n_signals):
+            signals[i, j] = readings[i, j]
+        if len(envelope):
+            low, high = readings[i, envelope[0]], readings[i, envelope[1]]
+            width = high - low if high > low else np.nan
+            position = (readings[i, 0] - low) / width
+            signals[i, n_signals] = width
+            signals[i, n_signals + 1] = position if math.isnan(position) else min(max(position, -1.0), 2.0)
+        if linked:
+            signals[i, -2], signals[i, -1] = readings[i, -1], readings[i, -1] - readings[i, 0]
+    return signals
 
 
 @kernel
 def _summarise(
     states: Floats, slots: Ints, steps: Ints, start: int, stop: int, others_start: int, others_stop: int,
-    least: float, target: Floats, others: Floats, z: Floats,
-) -> None:  # fmt: skip
+    least: float, signals: Floats,
+) -> Floats:  # fmt: skip
+    n_others = signals.shape[1] - 1
+    z = np.full((len(slots), TARGET_WIDTH + n_others * SIGNAL_WIDTH), np.nan)
     ordered = np.empty(HISTORY)
     for i in range(len(slots)):
         state, step = states[slots[i], start:stop], steps[i]
         running, ring = state[:_RING], state[2 * _RING :]
         _forget_gap(ring, int(running[_NOW]) - 1, step)
         _begin(running, state[_RING : 2 * _RING], step)
-        _update_target(running, ring, step, target[i], least)
+        _update_target(running, ring, step, signals[i, 0], least)
         if running[_SEEN_AT] > 0:
             _describe_target(running, ring, step, least, ordered, z[i])
         blocks = states[slots[i], others_start:others_stop]
-        for j in range(others.shape[1]):
+        for j in range(n_others):
             block = blocks[2 * j * _SIGNAL_SIZE : 2 * (j + 1) * _SIGNAL_SIZE]
             _begin(block[:_SIGNAL_SIZE], block[_SIGNAL_SIZE:], step)
-            _follow_signal(block, step, others[i, j], z[i, TARGET_WIDTH + j * SIGNAL_WIDTH :])
+            _follow_signal(block, step, signals[i, j + 1], z[i, TARGET_WIDTH + j * SIGNAL_WIDTH :])
+    return z
 
 
 @kernel

@@ -43,27 +43,25 @@ def t4_quantile(p: float) -> float:
 class Calibrator:
     def __init__(self, settings: Settings, layout: Layout, horizon: int) -> None:
         self._horizon, self._h = horizon, settings.horizons.index(horizon)
-        self._range = settings.ranges[settings.target]
         self._block = layout.block(f"interval @{horizon}", _WAITING + 4 * horizon)
+        low, high = settings.ranges[settings.target]
         miss = (1 - settings.coverage) / 2
         threshold = math.nan if settings.threshold is None else float(settings.threshold)
-        self._rule = (miss, t4_quantile(1 - miss), t4_quantile(GUIDE_LEVELS[1]), threshold)
+        self._rule = (miss, t4_quantile(1 - miss), t4_quantile(GUIDE_LEVELS[1]), threshold, float(low), float(high))
 
     def run(self, rows: Rows, batch: Candidates, forecast: Floats) -> Floats:
         """`lower`, `upper` and `p_below` for each row."""
         result = np.empty((len(forecast), 3))
-        quantiles = batch.guides[:, self._h] + batch.level[:, None]
-        inputs = (forecast, quantiles, batch.outcomes.copy(), batch.scale.copy())
+        inputs = (forecast, np.ascontiguousarray(batch.guides[:, self._h]), batch.level, batch.outcomes, batch.scale)
         _calibrate(*rows, *self._block, self._horizon, *self._rule, *inputs, result)
-        result[:, :2] = np.clip(result[:, :2], *self._range)
         return result
 
 
 @kernel
 def _calibrate(
     states: Floats, slots: Ints, steps: Ints, start: int, stop: int, horizon: int,
-    miss: float, reach: float, guide_reach: float, threshold: float,
-    forecast: Floats, quantiles: Floats, outcomes: Floats, scale: Floats, result: Floats,
+    miss: float, reach: float, guide_reach: float, threshold: float, low: float, high: float,
+    forecast: Floats, guides: Floats, level: Floats, outcomes: Floats, scale: Floats, result: Floats,
 ) -> None:  # fmt: skip
     for i in range(len(slots)):
         state = states[slots[i], start:stop]
@@ -73,14 +71,14 @@ def _calibrate(
 
         # The mean absolute value of this distribution is 1, so a mean absolute error is its width.
         own = (state[_FAST] + state[_SLOW] + scale[i]) / 3 if state[_COUNT] else scale[i] * horizon**0.25
-        below = _width(own, (forecast[i] - quantiles[i, 0]) / guide_reach) * math.exp(state[_BELOW])
-        above = _width(own, (quantiles[i, 1] - forecast[i]) / guide_reach) * math.exp(state[_ABOVE])
+        below = _width(own, (forecast[i] - (level[i] + guides[i, 0])) / guide_reach) * math.exp(state[_BELOW])
+        above = _width(own, (level[i] + guides[i, 1] - forecast[i]) / guide_reach) * math.exp(state[_ABOVE])
         lower, upper = forecast[i] - reach * below, forecast[i] + reach * above
 
         median = forecast[i] - SKEW * reach * (above - below)
         median = min(max(median, (lower + forecast[i]) / 2), (upper + forecast[i]) / 2)
         side = median - lower if threshold < median else upper - median
-        result[i, 0], result[i, 1] = lower, upper
+        result[i, 0], result[i, 1] = max(lower, low), min(upper, high)
         result[i, 2] = t4_cdf(reach * (threshold - median) / max(side, 1e-30))
         waiting[0], waiting[1], waiting[2], waiting[3] = steps[i] + horizon, forecast[i], lower, upper
 

@@ -1,5 +1,6 @@
 """Scores a pooled model for today's settings, which may have other learners, horizons or signals than it had."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ class HistoricalLibrary:
 
     def __init__(self, settings: Settings, model: PooledModel | None) -> None:
         self.model, self._settings = model, settings
-        size = len(settings.candidates)
+        self._pooled_ensembles, size = settings.pooled_ensembles, len(settings.candidates)
         self.prior = np.zeros((len(settings.horizons), size + 3, size + 2))
         if model is None:
             if settings.risk.standardize:  # With nothing pooled to go by, lean towards equal weights.
@@ -43,9 +44,11 @@ class HistoricalLibrary:
         fits = dict(zip(trained.horizons, contents.fits, strict=True))
         self._fits = [(h, fits[horizon]) for h, horizon in enumerate(settings.horizons) if horizon in fits]
 
+        design_of = functools.cache(functools.partial(Design, columns))  # Learners with the same inputs share one.
+
         def scorers(fitted: dict[str, Fitted], names: Sequence[str]) -> list[tuple[int, Design, Fitted]]:
             found = [(k, fitted[name]) for k, name in enumerate(names) if name in fitted]
-            return [(k, Design(columns, each.inputs, each.scaled), each) for k, each in found]
+            return [(k, design_of(tuple(each.inputs), each.scaled), each) for k, each in found]
 
         self._learners = {h: scorers(fit.learners, list(settings.historical)) for h, fit in self._fits}
         self._guides = {h: scorers(fit.guides, GUIDES) for h, fit in self._fits}
@@ -59,17 +62,23 @@ class HistoricalLibrary:
         result = PooledPredictions(
             changes=np.full((*shape, len(settings.historical)), np.nan),
             guides=np.full((*shape, len(GUIDES)), np.nan),
-            weights=np.zeros((*shape, len(settings.pooled_ensembles), len(settings.candidates))),
+            weights=np.zeros((*shape, len(self._pooled_ensembles), len(settings.candidates))),
         )
         if self.model is None or not len(z):
             return result
         covariates = encode_covariates(self._covariates, baselines)
-        x = np.hstack([relabel(z, np.nan, None, self._features), covariates])
+        x = relabel(z, np.nan, None, self._features)
+        if self._covariates:
+            x = np.concatenate([x, covariates], axis=1)
+        inputs: dict[Design, tuple[Floats, Floats]] = {}
         for h, fit in self._fits:
             for scorers, out in (self._learners[h], result.changes), (self._guides[h], result.guides):
                 for k, design, fitted in scorers:
-                    out[:, h, k] = fitted.predictor.predict(design.select(x)) * design.unit(x)
-            for e, name in enumerate(settings.pooled_ensembles):
+                    if design not in inputs:
+                        inputs[design] = design.select(x), design.unit(x)
+                    selected, unit = inputs[design]
+                    out[:, h, k] = fitted.predictor.predict(selected) * unit
+            for e, name in enumerate(self._pooled_ensembles):
                 if name in fit.ensembles:
                     weights = fit.ensembles[name].predict(baselines, covariates, steps)
                     result.weights[:, h, e] = relabel(weights, 0, None, self._names)

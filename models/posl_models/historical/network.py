@@ -9,6 +9,7 @@ from posl_models.arrays import require
 from posl_models.compiled import Floats, kernel
 
 MAX_WIDTH = 8192  # Scoring takes this many numbers for each row of a batch.
+_BLOCK = 16
 
 
 class Standardiser(Struct):
@@ -77,14 +78,30 @@ def _standardise(x: Floats, low: Floats, high: Floats, centre: Floats, spread: F
 @kernel
 def _forward(signal: Floats, layer: Floats, rectify: bool) -> Floats:
     result = np.empty((len(signal), layer.shape[1]))
-    for i in range(len(signal)):
-        sums = result[i]
-        for k in range(len(sums)):
-            sums[k] = layer[-1, k]
-        for j in range(signal.shape[1]):
-            value, weights = signal[i, j], layer[j]
-            for k in range(len(sums) if value != 0 else 0):  # Most rectified inputs are zero.
-                sums[k] += value * weights[k]
-        for k in range(len(sums) if rectify else 0):
-            sums[k] = max(sums[k], 0.0)
+    for first in range(0, len(signal), _BLOCK):  # A block of rows shares each weight while it is in the cache.
+        sums = result[first : first + _BLOCK]
+        _affine(signal[first : first + _BLOCK], layer, sums)
+        for i in range(len(sums) if rectify else 0):
+            for k in range(sums.shape[1]):
+                sums[i, k] = max(sums[i, k], 0.0)
     return result
+
+
+@kernel
+def _affine(x: Floats, w: Floats, sums: Floats) -> None:
+    """The bias plus each input's term, in order. Four terms at a time spare most reads and writes of the sums."""
+    (n_rows, n_inputs), n_outputs = x.shape, w.shape[1]
+    for i in range(n_rows):
+        for k in range(n_outputs):
+            sums[i, k] = w[-1, k]
+    for four in range(n_inputs // 4):
+        j = 4 * four
+        for i in range(n_rows):
+            a, b, c, d = x[i, j], x[i, j + 1], x[i, j + 2], x[i, j + 3]
+            for k in range(n_outputs):
+                sums[i, k] = sums[i, k] + a * w[j, k] + b * w[j + 1, k] + c * w[j + 2, k] + d * w[j + 3, k]
+    for j in range(n_inputs - n_inputs % 4, n_inputs):
+        for i in range(n_rows):
+            a = x[i, j]
+            for k in range(n_outputs):
+                sums[i, k] += a * w[j, k]

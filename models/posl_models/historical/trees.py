@@ -81,8 +81,9 @@ class Trees(Struct, tag="trees"):
 
     def predict(self, x: Floats) -> Floats:
         total = np.zeros(len(x))
-        unsigned = (array.view(np.uint32) for array in (self.root, self.column, self.child))
-        _walk(np.ascontiguousarray(x), *unsigned, self.depth, self.threshold, self.value, total)
+        _walk(
+            np.ascontiguousarray(x), self.root, self.column, self.child, self.depth, self.threshold, self.value, total
+        )
         return total
 
 
@@ -91,7 +92,10 @@ def _walk(
     x: Floats, root: np.ndarray, column: np.ndarray, child: np.ndarray, depth: np.ndarray, threshold: Floats,
     value: Floats, total: Floats,
 ) -> None:  # fmt: skip
-    """Walk a block of rows down each tree side by side, so that the processor overlaps their memory reads."""
+    """Walk a block of rows down each tree side by side, so that the processor overlaps their memory reads.
+
+    Unsigned indices spare the test for a negative one.
+    """
     columns, node = np.empty((_BLOCK, 2 * x.shape[1])), np.empty(_BLOCK, np.uint32)
     for first in range(0, len(x), _BLOCK):
         count = min(_BLOCK, len(x) - first)
@@ -101,10 +105,11 @@ def _walk(
                 columns[i, 2 * j] = -np.inf if np.isnan(feature) else feature
                 columns[i, 2 * j + 1] = np.inf if np.isnan(feature) else feature
         for tree in range(len(root)):
-            node[:] = root[tree]
+            for i in range(count):
+                node[i] = root[tree]
             for _ in range(depth[tree]):
                 for i in range(count):
                     at = node[i]
-                    node[i] = child[at] + np.uint32(columns[i, column[at]] > threshold[at])
+                    node[i] = child[at] + (columns[i, np.uint32(column[at])] > threshold[at])
             for i in range(count):
                 total[first + i] += value[node[i]]

@@ -9,12 +9,11 @@ import msgspec
 import numpy as np
 
 from posl_models import registry
-from posl_models.compiled import Floats
-from posl_models.delay import Delay
+from posl_models.compiled import Floats, Ints, kernel
+from posl_models.delay import Delay, exchange
 from posl_models.design import Design
 from posl_models.individual.base import Examples, Learner
 from posl_models.layout import Layout, Rows
-from posl_models.summary import LEVEL
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import Settings
 
@@ -65,15 +64,32 @@ class _Member:
         meaning = zlib.crc32(msgspec.json.encode([table, self._design.names], order="sorted", enc_hook=repr))
         key = f"{name} {meaning:08x} @{horizon}"
         self._block = layout.block(key, self._learner.state_size(len(self._design.names)))
-        self._delay = Delay(layout, key, horizon, ["level", "unit", *map(str, range(len(self._design.names)))])
+        self._delay = Delay.of(layout, key, horizon, ["level", "unit", *map(str, range(len(self._design.names)))])
 
     def run(self, rows: Rows, z: Floats, outcomes: Floats) -> tuple[Floats, int]:
         now, unit = self._design.select(z), self._design.unit(z)
-        # A step whose own reading was missing is forecast, but makes no example.
-        level = np.where(np.isnan(outcomes), np.nan, z[:, LEVEL])
-        earlier = self._delay.exchange(rows, np.column_stack([level, unit, now]))
-        change = (outcomes - earlier[:, 0]) / earlier[:, 1]
+        earlier, change = _examples(*rows, *self._delay, outcomes, unit, now)
         predictions = np.empty(len(z))
-        examples = Examples(rows.states, rows.slots, *self._block, earlier[:, 2:].copy(), change, now)
-        failures = self._learner._run(examples, predictions)
+        failures = self._learner._run(
+            Examples(rows.states, rows.slots, *self._block, earlier, change, now), predictions
+        )
         return predictions * unit, failures
+
+
+@kernel
+def _examples(
+    states: Floats, slots: Ints, steps: Ints, start: int, horizon: int, outcomes: Floats, unit: Floats, now: Floats
+) -> tuple[Floats, Floats]:
+    """The inputs of a horizon ago, and the change since. A step whose own reading was missing makes no example."""
+    count, width = now.shape
+    kept, earlier, change = np.empty((count, width + 2)), np.empty((count, width)), np.empty(count)
+    for i in range(count):
+        kept[i, 0], kept[i, 1] = outcomes[i], unit[i]
+        for j in range(width):
+            kept[i, j + 2] = now[i, j]
+    exchange(states, slots, steps, start, horizon, kept)
+    for i in range(count):
+        change[i] = (outcomes[i] - kept[i, 0]) / kept[i, 1]
+        for j in range(width):
+            earlier[i, j] = kept[i, j + 2]
+    return earlier, change

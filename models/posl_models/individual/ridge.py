@@ -60,9 +60,11 @@ def _learn(state: Floats, x: Floats, change: float, decay: float, outlier: float
     weight = outlier / max(outlier, abs(change), math.sqrt(mean_square))
     at = 0
     for j in range(len(x)):
-        for k in range(j + 2):
-            state[at] = decay * state[at] + weight * _known(x[j]) * (_known(x[k]) if k <= j else change)
-            at += 1
+        row, factor = state[at : at + j + 2], weight * _known(x[j])
+        for k in range(j + 1):
+            row[k] = decay * row[k] + factor * _known(x[k])
+        row[-1] = decay * row[-1] + factor * change
+        at += j + 2
 
 
 @kernel
