@@ -79,6 +79,7 @@ class Agent:
         self._app.on_partitions_revoked.connect(self._on_revoked)  # type: ignore[arg-type]
         self._consumer = cast(CheckpointConsumer, self._app.consumer)
         self._consumer.next_offsets = lambda: {tp: p.checkpoint.next_offset for tp, p in self._partitions.items()}
+        self._consumer.linger_ms = role.linger_ms
         if health:
             health.watch(self._under_way)
 

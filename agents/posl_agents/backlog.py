@@ -8,7 +8,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterable
 from contextlib import suppress
 
-from confluent_kafka import KafkaException, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, OFFSET_END, KafkaException, TopicPartition
 
 from posl_agents import metrics
 from posl_agents.clients import Clients
@@ -34,16 +34,20 @@ class Backlog:
         """Blocks. Without an answer, what was known stays."""
         self._reader.poll(0)  # Or its log would pile up.
         with suppress(KafkaException):
-            for number in {*partitions, *(number for number, gaps in list(self._gaps.items()) if gaps)}:
-                gaps = self._gaps[number]
-                known = len(gaps)  # The answer may be too old for those that are noted meanwhile.
-                where = TopicPartition(self._topic, number)
-                first, self.ends[number] = self._reader.get_watermark_offsets(where, _ANSWER_SECONDS)
-                for gap in (gaps.popleft() for _ in range(known)):
+            self.ends |= self._offsets(partitions, OFFSET_END)
+            # The answer may be too old for the gaps that are noted meanwhile.
+            known = {number: len(gaps) for number, gaps in list(self._gaps.items()) if gaps}
+            for number, first in self._offsets(known, OFFSET_BEGINNING).items():
+                for gap in (self._gaps[number].popleft() for _ in range(known[number])):
                     self._report(number, range(gap.start, min(gap.stop, first)))
 
     def close(self) -> None:
         self._reader.close()
+
+    def _offsets(self, partitions: Iterable[int], which: int) -> dict[int, int]:
+        asked = [TopicPartition(self._topic, number, which) for number in partitions]
+        answers = self._reader.offsets_for_times(asked, _ANSWER_SECONDS) if asked else []
+        return {answer.partition: answer.offset for answer in answers if answer.error is None and answer.offset >= 0}
 
     def _report(self, partition: int, deleted: range) -> None:
         if deleted:

@@ -22,6 +22,7 @@ _log = logging.getLogger(__name__)
 
 class Ensembler:
     name = "ensembler"
+    linger_ms = 0  # Its inputs are batches already.
 
     def __init__(self, settings: Settings, topics: Topics) -> None:
         self.source = topics.candidates

@@ -24,9 +24,9 @@ from faust.types import TP, ConsumerMessage
 
 from posl_agents.batches import limit_expansion
 
-_LINGER_SECONDS = 0.01
-_FULL_FETCH_RECORDS = 500
-_LONG_POLL_MS = 100
+_FULL_FETCH_BYTES = 100_000
+# Under Faust's 1.5 s, a poll of the quiet partitions holds up the busy ones on the same broker.
+_LONG_POLL_MS = 200
 _ANSWER_SECONDS = 5
 
 _T = TypeVar("_T")
@@ -53,6 +53,7 @@ class CheckpointConsumer(Consumer):
     """Reads the partitions that `next_offsets` names, from the offsets that it gives."""
 
     next_offsets: Callable[[], Mapping[TP, int]]
+    linger_ms = 0
     _cursors: dict[TP, int] | None = None
 
     def rewind(self) -> None:
@@ -76,8 +77,10 @@ class CheckpointConsumer(Consumer):
             start, cursors[tp] = cursors[tp], records[-1].offset + 1
             self._read_offset.pop(tp, None)  # Else Faust drops what is read again, and records each jump as a gap.
             yield tp, Fetch(tp, start, records, self.app.consumer_generation_id)
-        if sum(map(len, fetched.values())) < _FULL_FETCH_RECORDS:
-            await asyncio.sleep(_LINGER_SECONDS if cursors else 0.1)
+        if cursors:
+            self._pace(is_busy=bool(fetched))
+        else:
+            await asyncio.sleep(0.1)
 
     async def perform_seek(self) -> None:
         """Reading starts at the checkpoint, not at the group's offsets."""
@@ -126,12 +129,17 @@ class CheckpointConsumer(Consumer):
     def _new_consumer_thread(self) -> _CommittedOnly:
         return _CommittedOnly(self, loop=self.loop, beacon=self.beacon)
 
+    def _pace(self, is_busy: bool) -> None:
+        """While records keep coming, the broker holds each fetch until it is full or has lingered."""
+        fetcher = self._aiokafka._fetcher  # Faust passes on neither setting.
+        pace = (self.linger_ms, _FULL_FETCH_BYTES) if is_busy and self.linger_ms else (_LONG_POLL_MS, 1)
+        fetcher._fetch_max_wait_ms, fetcher._fetch_min_bytes = pace
+
     async def _seek_to_next_offsets(self) -> dict[TP, int]:
         cursors = self._cursors = dict(self.next_offsets())
 
         async def seek() -> bool:
-            # Under Faust's 1.5 s, a poll of the quiet partitions holds up the busy ones on the same broker.
-            self._aiokafka._fetcher._fetch_max_wait_ms = _LONG_POLL_MS
+            self._pace(is_busy=False)
             try:
                 for tp, offset in cursors.items():
                     self._aiokafka.seek(TopicPartition(*tp), offset)

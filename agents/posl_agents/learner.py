@@ -35,6 +35,7 @@ _Inputs = list[tuple[int, Observation]]
 
 class Learner:
     name = "learner"
+    linger_ms = 60
 
     def __init__(
         self,

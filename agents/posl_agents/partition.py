@@ -53,6 +53,7 @@ class Role(Protocol):
     source: Topic
     changelog: Topic
     idle_seconds: int
+    linger_ms: int  # How long inputs may wait for more, since a stage charges for each call.
     terms: Terms
 
     @property

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import cast
 
 import msgspec
-from rocksdict import DBCompressionType, Options, Rdict, WriteBatch
+from rocksdict import BlockBasedOptions, Cache, DBCompressionType, Options, Rdict, WriteBatch
 
 from posl_agents.changelog import Changes
 from posl_agents.topics import TOMBSTONE_SECONDS
@@ -164,7 +164,16 @@ def _open(folder: Path) -> Rdict:
     options = Options(raw_mode=True)
     options.create_if_missing(True)
     options.set_compression_type(DBCompressionType.lz4())
-    options.set_write_buffer_size(16 << 20)  # A worker opens dozens of these.
+    # A worker opens dozens of these, and keeps the busy subjects in memory itself.
+    options.set_write_buffer_size(4 << 20)
+    table = BlockBasedOptions()
+    table.set_block_cache(Cache(1 << 20))
+    options.set_block_based_table_factory(table)
+    # Kept apart from the keys, states are not copied by each compaction, and a sweep does not read past them.
+    options.set_enable_blob_files(True)
+    options.set_min_blob_size(1024)
+    options.set_blob_compression_type(DBCompressionType.lz4())
+    options.set_enable_blob_gc(True)
     options.set_max_open_files(32)
     options.set_keep_log_file_num(2)
     return Rdict(str(folder), options)

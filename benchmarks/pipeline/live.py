@@ -14,6 +14,7 @@ from rig import Program, Rig, cpu_seconds, folder_bytes, note
 from ward import AGE_STEPS, Ward, past_stays
 
 from posl.broker import LocalBroker
+from posl_agents.snapshots import MAX_AGE_SECONDS
 
 TRAINER_STAYS = 200
 LAST_FORECAST_SECONDS = 60
@@ -89,23 +90,33 @@ def run(broker: LocalBroker, subjects: int, seconds: float, fast: bool = False, 
         ward.keys.pop()
         rig.until(lambda: rig.forecasts() > 0)
 
-        processes = {"worker": [worker.process], "broker": [rig.jvm], "trainer": worker.process.children()}
-        topics = {name: topic for name, topic in vars(rig.topics).items() if name not in ("prefix", "models")}
-        cpu = {name: cpu_seconds(*each) for name, each in processes.items()}
-        stored = {name: rig.stored_bytes(topic) for name, topic in topics.items()}
         feed = takewhile(lambda due: due.at < seconds, (each_second if fast else each_minute)(ward))
         with ThreadPoolExecutor(1) as pool:
-            # The first minute's growth, since later the broker compacts the changelogs.
-            window = min(seconds, 60)
-            grown = pool.submit(lambda: time.sleep(window) or {n: rig.stored_bytes(t) for n, t in topics.items()})
+            metering = pool.submit(_meter, rig, worker, outcome)
             _play(rig, worker, ward, feed, outcome)
-        outcome.cores = {name: (cpu_seconds(*each) - cpu[name]) / seconds for name, each in processes.items()}
-        sent = outcome.sent * window / seconds
-        outcome.topic_bytes = {name: (size - stored[name]) / sent for name, size in grown.result().items()}
+            metering.result()
         outcome.peak_bytes = worker.peak_bytes()
         worker.kill()
         outcome.local_bytes = folder_bytes([rig.folder / "data-0"])
     return outcome
+
+
+def _meter(rig: Rig, worker: Program, outcome: Outcome) -> None:
+    """Over the last period between snapshots, which leaves out the first minute's reading of cold states."""
+    window = min(outcome.seconds, MAX_AGE_SECONDS)
+    time.sleep(outcome.seconds - window)
+    processes = {"worker": [worker.process], "broker": [rig.jvm], "trainer": worker.process.children()}
+    topics = {name: topic for name, topic in vars(rig.topics).items() if name not in ("prefix", "models")}
+    cpu = {name: cpu_seconds(*each) for name, each in processes.items()}
+    stored = {name: rig.stored_bytes(topic) for name, topic in topics.items()}
+    written, sent, began = dict.fromkeys(topics, 0), outcome.sent, time.monotonic()
+    while (elapsed := time.monotonic() - began) < window:
+        time.sleep(1)
+        for name, topic in topics.items():  # Second by second, since the broker also compacts.
+            before, stored[name] = stored[name], rig.stored_bytes(topic)
+            written[name] += max(0, stored[name] - before)
+    outcome.cores = {name: (cpu_seconds(*each) - cpu[name]) / elapsed for name, each in processes.items()}
+    outcome.topic_bytes = {name: size / (outcome.sent - sent) for name, size in written.items()}
 
 
 def _play(rig: Rig, worker: Program, ward: Ward, feed: Iterator[Due], outcome: Outcome) -> None:

@@ -7,7 +7,7 @@ import tempfile
 import time
 import urllib.request
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Self
 
@@ -129,7 +129,11 @@ class Rig(ExitStack):
 
     def stored_bytes(self, topic: Topic) -> int:
         """What the broker holds of a topic, as compressed."""
-        return sum(path.stat().st_size for path in (self.broker.data / "logs").glob(f"{topic.name}-*/*.log"))
+        total = 0
+        for path in (self.broker.data / "logs").glob(f"{topic.name}-*/*.log"):
+            with suppress(FileNotFoundError):  # Compacted meanwhile.
+                total += path.stat().st_size
+        return total
 
     def _delete_topics(self) -> None:
         admin = self.clients.admin()

@@ -97,7 +97,7 @@ def main() -> None:
     add("--backlog-subjects", type=int, default=30_000, help="for `peers`")
     add("--backlog-steps", type=int, default=3, help="for the peers of `peers`")
     add("--subjects", type=int, default=100_000, help="for `many`")
-    add("--minutes", type=float, default=10, help="for `many`")
+    add("--minutes", type=float, default=11, help="for `many`; eleven take in a snapshot of every state")
     add("--seconds", type=float, default=66, help="for each of the four runs of `few`; at least 6")
     args = parser.parse_args()
     day_old_states()

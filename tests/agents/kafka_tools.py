@@ -47,6 +47,7 @@ class Counting:
     name = "learner"
     idle_seconds = 3600
     state_bytes = 8
+    linger_ms = 20
 
     def __init__(self, topics):
         self.source, self.changelog, self.stage = topics.observations, topics.learner_changelog, self
