@@ -132,7 +132,7 @@ class CheckpointConsumer(Consumer):
     def _pace(self, is_busy: bool) -> None:
         """While records keep coming, the broker holds each fetch until it is full or has lingered."""
         fetcher = self._aiokafka._fetcher  # Faust passes on neither setting.
-        pace = (self.linger_ms, _FULL_FETCH_BYTES) if is_busy and self.linger_ms else (_LONG_POLL_MS, 1)
+        pace = (self.linger_ms, _FULL_FETCH_BYTES) if is_busy else (_LONG_POLL_MS, 1)
         fetcher._fetch_max_wait_ms, fetcher._fetch_min_bytes = pace
 
     async def _seek_to_next_offsets(self) -> dict[TP, int]:

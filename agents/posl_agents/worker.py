@@ -1,7 +1,6 @@
 """A process that plays some of the roles until it is told to stop."""
 
 import asyncio
-import gc
 import logging
 import signal
 import sys
@@ -17,7 +16,7 @@ from typing import Any
 from confluent_kafka import KafkaException
 from filelock import FileLock, Timeout
 
-from posl_agents import metrics
+from posl_agents import memory, metrics
 from posl_agents.agent import SESSION_SECONDS, Agent
 from posl_agents.clients import Clients
 from posl_agents.current_model import CurrentModel
@@ -32,7 +31,6 @@ from posl_schemas.errors import PoslError
 from posl_schemas.settings import Settings
 
 _PING_SECONDS = 3
-_ALLOCATIONS_PER_COLLECTION = 50_000
 
 _log = logging.getLogger(__name__)
 
@@ -49,6 +47,7 @@ class Worker:
 
     def run(self) -> None:
         """Work until SIGTERM or Ctrl-C, then commit and return. Any error ends the process with code 1."""
+        memory.share_one_heap()
         with ExitStack() as locks:
             for role in set(self.roles) - {"trainer"}:
                 self._lock(role, locks)
@@ -139,9 +138,7 @@ class Worker:
             ).run(stop)
             for role in roles
         ]
-        # A full collection would walk every imported library, and the batches in flight would keep setting one off.
-        gc.freeze()
-        gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+        memory.collect_seldom()
         self.health.started = True
         await asyncio.gather(*jobs)
 

@@ -42,7 +42,10 @@ def decode_observations(value: bytes | None) -> list[Observation]:
         if b"NaN" in value or b"Infinity" in value:
             raise BadRecord("not_json", "JSON has no NaN or Infinity: send null for a missing reading") from None
         raise BadRecord("not_json", str(error)) from None
-    observations = decoded if isinstance(decoded, list) else [decoded]
+    return _checked(decoded) if isinstance(decoded, list) else [decoded]
+
+
+def _checked(observations: list[Observation]) -> list[Observation]:
     if not observations:
         raise BadRecord("empty", "the array has no observations")
     if len(observations) > MAX_OBSERVATIONS:
