@@ -109,7 +109,7 @@ class Agent:
 
     async def _process(self, fetch: Fetch) -> None:
         partition = self._partitions.get(fetch.tp)
-        if partition is None or self._draining or self._failure.done():
+        if partition is None or not self._is_assigned or self._failure.done():
             return
         checkpoint = partition.checkpoint
         if fetch.start > checkpoint.next_offset:  # An earlier fetch was dropped on its way here.
@@ -136,7 +136,7 @@ class Agent:
         self._draining = True
         await self._release()
 
-    async def _commit(self, save_all: bool = False) -> None:
+    async def _commit(self, leaving: bool = False) -> None:
         """Make all that has been processed durable, while processing goes on. `docs/pipeline.md` has the reasons."""
         async with self._processing:
             if self._failure.done():  # The states may be half updated.
@@ -144,8 +144,7 @@ class Agent:
             partitions = self._partitions
             reached = {tp: p.checkpoint.next_offset for tp, p in partitions.items()}
             news = {tp: offset for tp, offset in reached.items() if offset > partitions[tp].sent_offset}
-            due = [p for p in partitions.values() if p.can_be_saved] if save_all else snapshots.due(partitions.values())
-            taken = [(partition, partition.snapshot()) for partition in due]
+            taken = [(partition, partition.snapshot()) for partition in snapshots.due(partitions.values(), leaving)]
             receipts = self._outbox.cut()
         if not (news or taken):
             return
@@ -196,11 +195,13 @@ class Agent:
     async def _release(self) -> None:
         """Save every partition and let go of it. A rebalance always revokes them all."""
         async with self._committing:
-            self._is_assigned = False
             with self._fatal_errors():
-                await self._commit(save_all=True)
                 async with self._processing:
-                    released, self._partitions = self._partitions, {}
+                    self._is_assigned = False
+                await self._commit(leaving=True)
+                while not self._failure.done() and any(p.can_be_saved for p in self._partitions.values()):
+                    await self._commit(leaving=True)
+                released, self._partitions = self._partitions, {}
                 self._consumer.rewind()
                 for partition in released.values():
                     await asyncio.to_thread(partition.store.close)
@@ -217,7 +218,7 @@ class Agent:
 
     def _lag(self, tp: TP, partition: Partition) -> int:
         reached = self._consumer.reached(tp, partition.checkpoint.next_offset)
-        return max(0, self._backlog.ends.get(tp.partition, 0) - reached)
+        return max(0, self._backlog.ends.get(tp.partition, partition.sent_offset) - reached)
 
     def _under_way(self) -> dict[str, Work]:
         work = {

@@ -22,7 +22,7 @@ _log = logging.getLogger(__name__)
 
 class Ensembler:
     name = "ensembler"
-    linger_ms = 20  # Its inputs are batches already, which come in bursts.
+    linger_ms = 15  # Its inputs are batches already, which come in bursts.
 
     def __init__(self, settings: Settings, topics: Topics) -> None:
         self.source = topics.candidates

@@ -25,6 +25,7 @@ from faust.types import TP, ConsumerMessage
 from posl_agents.batches import limit_expansion
 
 _FULL_FETCH_BYTES = 100_000
+_MAX_LINGER_MS = 200
 # Under Faust's 1.5 s, a poll of the quiet partitions holds up the busy ones on the same broker.
 _LONG_POLL_MS = 200
 _ANSWER_SECONDS = 5
@@ -78,7 +79,7 @@ class CheckpointConsumer(Consumer):
             self._read_offset.pop(tp, None)  # Else Faust drops what is read again, and records each jump as a gap.
             yield tp, Fetch(tp, start, records, self.app.consumer_generation_id)
         if cursors:
-            self._pace(is_busy=bool(fetched))
+            self._pace(sum(map(len, fetched.values())))
         else:
             await asyncio.sleep(0.1)
 
@@ -129,17 +130,21 @@ class CheckpointConsumer(Consumer):
     def _new_consumer_thread(self) -> _CommittedOnly:
         return _CommittedOnly(self, loop=self.loop, beacon=self.beacon)
 
-    def _pace(self, is_busy: bool) -> None:
-        """While records keep coming, the broker holds each fetch until it is full or has lingered."""
+    def _pace(self, last_records: int) -> None:
+        """While records keep coming, the broker holds each fetch until it is full or has lingered.
+
+        It lingers a millisecond for each record of the last, so past 1,000 a second some delay is traded for CPU.
+        """
+        linger_ms = min(max(self.linger_ms, last_records), _MAX_LINGER_MS)
         fetcher = self._aiokafka._fetcher  # Faust passes on neither setting.
-        pace = (self.linger_ms, _FULL_FETCH_BYTES) if is_busy else (_LONG_POLL_MS, 1)
+        pace = (linger_ms, _FULL_FETCH_BYTES) if last_records else (_LONG_POLL_MS, 1)
         fetcher._fetch_max_wait_ms, fetcher._fetch_min_bytes = pace
 
     async def _seek_to_next_offsets(self) -> dict[TP, int]:
         cursors = self._cursors = dict(self.next_offsets())
 
         async def seek() -> bool:
-            self._pace(is_busy=False)
+            self._pace(0)
             try:
                 for tp, offset in cursors.items():
                     self._aiokafka.seek(TopicPartition(*tp), offset)

@@ -35,7 +35,7 @@ _Inputs = list[tuple[int, Observation]]
 
 class Learner:
     name = "learner"
-    linger_ms = 60
+    linger_ms = 40
 
     def __init__(
         self,

@@ -15,10 +15,11 @@ MAX_UNSAVED_BYTES = 128 << 20
 BYTES_PER_COMMIT = 16 << 20
 
 
-def due(partitions: Iterable[Partition]) -> list[Partition]:
-    """Large snapshots take turns, the oldest first, so that forecasts never wait for more than one."""
+def due(partitions: Iterable[Partition], leaving: bool = False) -> list[Partition]:
+    """Large snapshots take turns, the oldest first, which bounds the memory and the delay that they cost."""
     chosen, size = [], 0
-    for partition in sorted(filter(_is_ripe, partitions), key=lambda partition: partition.saved_at):
+    ripe = [partition for partition in partitions if partition.can_be_saved and (leaving or _is_ripe(partition))]
+    for partition in sorted(ripe, key=lambda partition: partition.saved_at):
         if size < BYTES_PER_COMMIT or partition.states.unsaved_bytes >= MAX_UNSAVED_BYTES:
             chosen.append(partition)
             size += partition.states.unsaved_bytes
@@ -27,7 +28,7 @@ def due(partitions: Iterable[Partition]) -> list[Partition]:
 
 def _is_ripe(partition: Partition) -> bool:
     states = partition.states
-    return partition.can_be_saved and (
+    return (
         states.updates >= UPDATES_PER_WRITE * states.unsaved
         or states.unsaved_bytes >= MAX_UNSAVED_BYTES
         or time.monotonic() - partition.saved_at >= MAX_AGE_SECONDS

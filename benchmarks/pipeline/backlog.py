@@ -66,17 +66,13 @@ def _of_peer(broker: LocalBroker, subjects: int, steps: int, python: Path, name:
 
 def _work_off(rig: Rig, ward: Ward, steps: int, is_saved: Callable[[], bool] = lambda: True) -> Cost:
     """One step warms up. Then the programs are held while the backlog is written, so that writing it is not timed."""
-
-    def send(steps: range) -> None:
-        rig.send((key, ward.message(subject, step)) for step in steps for subject, key in enumerate(ward.keys))
-
     processes, subjects = [program.process for program in rig.programs], len(ward.keys)
-    send(range(1))
+    rig.send(ward.messages(range(1)))
     rig.until(lambda: rig.forecasts() >= subjects)
     time.sleep(LAST_COMMIT_SECONDS)
     for process in processes:
         process.suspend()
-    send(range(1, 1 + steps))
+    rig.send(ward.messages(range(1, 1 + steps)))
     cpu, broker_cpu, began = cpu_seconds(*processes), cpu_seconds(rig.jvm), time.perf_counter()
     for process in processes:
         process.resume()

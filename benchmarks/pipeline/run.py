@@ -1,4 +1,4 @@
-"""The pipeline on Kafka, with a local broker on the same cores. All parts together take about 20 minutes."""
+"""The pipeline on Kafka, with a local broker on the same cores. All parts together take about half an hour."""
 
 import argparse
 import sys
@@ -11,6 +11,7 @@ sys.path.insert(1, str(Path(__file__).parents[1]))
 
 import backlog
 import live
+import restarts
 from common import print_table
 from rig import note
 from ward import Ward, day_old_states
@@ -80,6 +81,12 @@ def few(broker: LocalBroker, args: argparse.Namespace) -> Iterator[Row]:
             yield verdict(what + ", while the trainer fits" * trainer, "p99 under 250 ms", measured, p99 < 250)
 
 
+def recovery(broker: LocalBroker, args: argparse.Namespace) -> Iterator[Row]:
+    times, what = restarts.run(broker, args.subjects), f"{args.subjects:,} subjects"
+    yield figure(f"{what}: from a start to caught up, after a kill just before a snapshot", f"{times.recovery:.0f} s")
+    yield figure(f"{what}: SIGTERM, with every state to write", f"{times.drain:.0f} s")
+
+
 def skew(broker: LocalBroker, args: argparse.Namespace) -> Iterator[Row]:
     partitions = posl.load_settings().kafka.partitions
     for subjects in 100_000, 1000:
@@ -87,7 +94,7 @@ def skew(broker: LocalBroker, args: argparse.Namespace) -> Iterator[Row]:
         yield figure(f"{subjects:,} ids: the fullest of {partitions} partitions over the mean", f"{fullest:.2f}")
 
 
-PARTS = {part.__name__: part for part in (peers, many, few, skew)}
+PARTS = {part.__name__: part for part in (peers, many, few, recovery, skew)}
 
 
 def main() -> None:
@@ -96,7 +103,7 @@ def main() -> None:
     add("--only", nargs="+", choices=PARTS, default=list(PARTS))
     add("--backlog-subjects", type=int, default=30_000, help="for `peers`")
     add("--backlog-steps", type=int, default=3, help="for the peers of `peers`")
-    add("--subjects", type=int, default=100_000, help="for `many`")
+    add("--subjects", type=int, default=100_000, help="for `many` and `recovery`")
     add("--minutes", type=float, default=11, help="for `many`; eleven take in a snapshot of every state")
     add("--seconds", type=float, default=66, help="for each of the four runs of `few`; at least 6")
     args = parser.parse_args()

@@ -40,6 +40,9 @@ class Ward:
         """`step` counts from the end of the first day."""
         return b'{"subject_id":"%b%b' % (self.keys[subject], _rest(self._stays[subject], AGE_STEPS + step, second))
 
+    def messages(self, steps: range) -> Iterator[tuple[bytes, bytes]]:
+        return ((key, self.message(subject, step)) for step in steps for subject, key in enumerate(self.keys))
+
     def preload(self, clients: Clients, topics: Topics) -> None:
         """Write the changelogs that a worker would have left, had it read the topics to their present ends."""
         now = int(time.time()) // 60 * 60

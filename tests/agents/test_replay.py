@@ -96,6 +96,7 @@ def busy(tmp_path_factory):
 def test_a_snapshot_waits_for_ten_updates_a_subject_or_ten_minutes(busy):
     early, updated, old, untouched = busy(3, 9), busy(3, 10), busy(3, 1, age=600), busy(0, 0, age=700)
     assert snapshots.due([early, updated, old, untouched]) == [old, updated]
+    assert snapshots.due([early, untouched], leaving=True) == [early]
     updated.snapshot()
     assert snapshots.due([updated]) == []
 

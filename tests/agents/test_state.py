@@ -13,7 +13,6 @@ from posl_agents.store import Store
 from posl_agents.topics import TOMBSTONE_SECONDS, Topic
 from posl_schemas.errors import PoslError
 
-
 SWEEP_SUBJECTS = 200
 
 
