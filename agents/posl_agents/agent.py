@@ -136,7 +136,7 @@ class Agent:
         self._draining = True
         await self._release()
 
-    async def _commit(self, leaving: bool = False) -> None:
+    async def _commit(self) -> None:
         """Make all that has been processed durable, while processing goes on. `docs/pipeline.md` has the reasons."""
         async with self._processing:
             if self._failure.done():  # The states may be half updated.
@@ -144,12 +144,11 @@ class Agent:
             partitions = self._partitions
             reached = {tp: p.checkpoint.next_offset for tp, p in partitions.items()}
             news = {tp: offset for tp, offset in reached.items() if offset > partitions[tp].sent_offset}
-            taken = [(partition, partition.snapshot()) for partition in snapshots.due(partitions.values(), leaving)]
+            taken = [(partition, partition.snapshot()) for partition in snapshots.due(partitions.values())]
             receipts = self._outbox.cut()
         if not (news or taken):
             return
-        self._commit_began = time.monotonic()
-        with metrics.COMMIT_SECONDS.labels(self._role.name).time():
+        with self._watched_commit():
             # 1. Every output of these inputs has reached Kafka.
             await asyncio.to_thread(receipts.check)
             # 2. The group's offsets say so.
@@ -157,6 +156,12 @@ class Agent:
                 for tp, offset in news.items():
                     partitions[tp].sent_offset = offset
             await asyncio.gather(*(asyncio.to_thread(self._save, *snapshot) for snapshot in taken))
+
+    @contextmanager
+    def _watched_commit(self) -> Iterator[None]:
+        self._commit_began = time.monotonic()
+        with metrics.COMMIT_SECONDS.labels(self._role.name).time():
+            yield
         self._commit_began = None
 
     def _save(self, partition: Partition, changes: Changes) -> None:
@@ -198,9 +203,11 @@ class Agent:
             with self._fatal_errors():
                 async with self._processing:
                     self._is_assigned = False
-                await self._commit(leaving=True)
-                while not self._failure.done() and any(p.can_be_saved for p in self._partitions.values()):
-                    await self._commit(leaving=True)
+                await self._commit()
+                while not self._failure.done() and (due := snapshots.due(self._partitions.values(), leaving=True)):
+                    with self._watched_commit():
+                        await asyncio.gather(*(asyncio.to_thread(self._save, p, p.snapshot()) for p in due))
+                self._backlog.ends.clear()
                 released, self._partitions = self._partitions, {}
                 self._consumer.rewind()
                 for partition in released.values():

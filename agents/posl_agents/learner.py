@@ -58,7 +58,7 @@ class Learner:
         for inputs in self._admit_in_runs(partition, records, outputs):
             outputs += self._learn(partition, inputs)
         for held in partition.states.take_lapsed():
-            where = (partition.number, records[-1].offset)
+            where = (partition.number, -1)  # Any offset would depend on the batching, and so differ in a repeat.
             outputs.append(
                 Reject("wild_clock", UNCONFIRMED, held.subject_id, _quote(msgspec.json.encode(held)), *where)
             )

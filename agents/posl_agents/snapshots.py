@@ -20,7 +20,7 @@ def due(partitions: Iterable[Partition], leaving: bool = False) -> list[Partitio
     chosen, size = [], 0
     ripe = [partition for partition in partitions if partition.can_be_saved and (leaving or _is_ripe(partition))]
     for partition in sorted(ripe, key=lambda partition: partition.saved_at):
-        if size < BYTES_PER_COMMIT or partition.states.unsaved_bytes >= MAX_UNSAVED_BYTES:
+        if size < BYTES_PER_COMMIT:
             chosen.append(partition)
             size += partition.states.unsaved_bytes
     return chosen

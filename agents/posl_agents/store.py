@@ -20,6 +20,7 @@ from posl_schemas.errors import PoslError
 
 CHECKPOINT_KEY = b"checkpoint"
 SUBJECT_PREFIX = b"subject/"
+MAX_SWEPT = 5000  # The learner reads each of them, while forecasts wait.
 TOUCHED = struct.Struct("<q")  # Leads each subject's value: the partition's clock when the state last changed.
 
 # These two stay out of the changelog. The second is an index, so that a sweep need not read whole states.
@@ -90,12 +91,12 @@ class Store:
         self.offset = offset
 
     def sweep(self, touched_before: int, limit: int) -> list[bytes]:
-        """The keys of the idle among the next `limit` subjects. Successive calls go round all of them."""
+        """The keys of the idle among at most `limit` more subjects. Successive calls go round all of them."""
         cursor = self._db.iter()
         cursor.seek(self._sweep_from)
-        idle = []
+        idle: list[bytes] = []
         for _ in range(limit):
-            if not cursor.valid():
+            if not cursor.valid() or len(idle) == MAX_SWEPT:
                 break
             if TOUCHED.unpack(cursor.value())[0] < touched_before:
                 idle.append(cursor.key().removeprefix(_TOUCHED_PREFIX))

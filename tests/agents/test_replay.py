@@ -82,6 +82,19 @@ def test_a_replay_leaves_the_states_that_processing_does_and_counts_nothing(tmp_
     assert second.commit() == first.commit()
 
 
+def test_a_lapsed_samples_reject_is_the_same_however_late_it_is_found(tmp_path):
+    settings, rejects = load_settings(), []
+    for delay in 1, 3:
+        seat = Seat.learner(settings, tmp_path / str(delay))
+        seat.take(messages([at(0, map=80), at(10**4, map=80)]))
+        seat.commit()
+        seat.take(messages([at(step, "other", map=80) for step in range(delay)]), 2 * settings.idle_seconds)
+        seat.commit()
+        outputs = seat.take(messages([at(delay, "other", map=80)]), 2 * settings.idle_seconds)
+        rejects += [output for output in outputs if output.topic == "rejects"]
+    assert rejects == 2 * rejects[:1] != []
+
+
 @pytest.fixture
 def busy(tmp_path_factory):
     def busy(subjects, steps, age=0):
@@ -101,11 +114,12 @@ def test_a_snapshot_waits_for_ten_updates_a_subject_or_ten_minutes(busy):
     assert snapshots.due([updated]) == []
 
 
-def test_large_snapshots_take_turns_unless_memory_is_short(busy, monkeypatch):
+def test_large_snapshots_take_turns(busy, monkeypatch):
     oldest, older, large = busy(2, 10, age=2), busy(2, 10, age=1), busy(5, 1)
     monkeypatch.setattr(snapshots, "BYTES_PER_COMMIT", oldest.states.unsaved_bytes)
     monkeypatch.setattr(snapshots, "MAX_UNSAVED_BYTES", large.states.unsaved_bytes)
-    assert snapshots.due([large, older, oldest]) == [oldest, large]
+    assert snapshots.due([large, older, oldest]) == [oldest]
+    assert snapshots.due([large]) == [large]
 
 
 def test_no_snapshot_is_taken_in_a_replay(busy):

@@ -9,7 +9,7 @@ from agents.kafka_tools import Counting
 from posl_agents.changelog import Changelog, Fenced
 from posl_agents.partition import Checkpoint, Partition, read_checkpoint
 from posl_agents.states import States
-from posl_agents.store import Store
+from posl_agents.store import MAX_SWEPT, Store
 from posl_agents.topics import TOMBSTONE_SECONDS, Topic
 from posl_schemas.errors import PoslError
 
@@ -102,6 +102,12 @@ def test_idle_subjects_vanish_at_once_and_are_swept_bit_by_bit(tmp_path):
     # The one that was looked up goes at once.
     assert (sum(deleted), max(deleted)) == (2 * SWEEP_SUBJECTS + 9, SWEEP_SUBJECTS + 1)
     assert states.get("7") == 8
+
+
+def test_one_sweep_takes_a_bounded_number(tmp_path):
+    store = Store(tmp_path / "db", "topic")
+    store.write({b"subject/%d" % number: bytes(8) for number in range(MAX_SWEPT + 1)}, 1)
+    assert [len(store.sweep(1, 10 * MAX_SWEPT)) for _ in range(2)] == [MAX_SWEPT, 1]
 
 
 def test_a_state_on_its_way_to_the_store_is_still_seen(tmp_path):
