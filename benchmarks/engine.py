@@ -126,8 +126,10 @@ def commands(model: Path, folder: Path) -> list[Row]:
         return command("forecast", recording(folder, subjects, steps), "--model", model, "--out", folder / "out.csv")
 
     asking, small = min(command("--help") for _ in range(REPEATS)), min(forecast(2, 100) for _ in range(REPEATS))
-    base, rows = forecast(200, 500), []
-    for what, (_, cpu, peak) in ("rows", forecast(200, 5000)), ("subjects", forecast(2000, 500)):
+    rounds = [(forecast(200, 200), forecast(200, 2000), forecast(2000, 200)) for _ in range(REPEATS)]
+    base, longer, wider = map(min, zip(*rounds, strict=True))
+    rows = []
+    for what, (_, cpu, peak) in ("rows", longer), ("subjects", wider):
         growth = (cpu - small[1]) / (base[1] - small[1])
         measured = f"{cpu / base[1]:.1f} times, or {growth:.1f} less start-up; {base[2]:.0f} MB, then {peak:.0f}"
         rows.append(

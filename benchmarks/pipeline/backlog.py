@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +18,8 @@ HERE = Path(__file__).parent
 QUIX = HERE.parents[1] / "build" / "bench" / "quix"
 QUIX_PACKAGES = ("quixstreams==3.28.1", "river==0.27.0")
 LAST_COMMIT_SECONDS = 1.5
-PERIODS = 2
+
+_runs = count(1)  # Each has topics and groups of its own.
 
 
 class Cost(NamedTuple):
@@ -32,17 +34,16 @@ class Cost(NamedTuple):
 
 
 def of_posl(broker: LocalBroker, subjects: int, workers: int = 1) -> Cost:
-    """Over whole periods between snapshots, so that each observation bears its share of writing the states."""
-    with Rig(broker, f"backlog{workers}") as rig:
+    """Over a whole period between snapshots, so that each observation bears its share of writing the states."""
+    with Rig(broker, f"backlog{next(_runs)}") as rig:
         ward = Ward(subjects, rig.topics.observations.partitions)
         ward.preload(rig.clients, rig.topics)
-        programs, snapshots = rig.start_workers(workers), PERIODS * 2 * rig.topics.observations.partitions
-        return _work_off(
-            rig,
-            ward,
-            PERIODS * UPDATES_PER_WRITE,
-            lambda: sum(program.metric("posl_snapshots_total") for program in programs) >= snapshots,
-        )
+        programs = rig.start_workers(workers)
+
+        def is_saved() -> bool:
+            return sum(each.metric("posl_snapshots_total") for each in programs) >= 2 * rig.topics.candidates.partitions
+
+        return _work_off(rig, ward, UPDATES_PER_WRITE, is_saved)
 
 
 def of_faust(broker: LocalBroker, subjects: int, steps: int) -> Cost:
@@ -59,7 +60,7 @@ def of_quix(broker: LocalBroker, subjects: int, steps: int) -> Cost:
 
 
 def _of_peer(broker: LocalBroker, subjects: int, steps: int, python: Path, name: str) -> Cost:
-    with Rig(broker, name.partition("_")[0]) as rig:
+    with Rig(broker, f"{name}{next(_runs)}") as rig:
         rig.start(python, HERE / f"{name}.py", broker.address, rig.name)
         return _work_off(rig, Ward(subjects, rig.topics.observations.partitions), steps)
 

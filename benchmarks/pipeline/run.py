@@ -35,17 +35,21 @@ def listed(values: Iterable[float], spec: str) -> str:
 
 
 def peers(broker: LocalBroker, args: argparse.Namespace) -> Iterator[Row]:
-    load = broker, args.backlog_subjects, args.backlog_steps
-    ours = backlog.of_posl(broker, args.backlog_subjects)
+    """The programs take turns, and each is given its cheapest round, since a shared machine's speed drifts."""
+    load = broker, args.backlog_subjects
+    rounds = [
+        (backlog.of_posl(*load), backlog.of_quix(*load, 3), backlog.of_faust(*load, 1)) for _ in range(args.rounds)
+    ]
+    ours, quix, faust = map(min, zip(*rounds, strict=True))
     yield figure("A backlog, for each observation", str(ours))
     for what, cost, times in (
-        ("a bare two-agent Faust relay", backlog.of_faust(*load), 1),
-        ("Quix Streams with one River SNARIMAX", backlog.of_quix(*load), 3),
+        ("a bare two-agent Faust relay", faust, 1),
+        ("Quix Streams with one River SNARIMAX", quix, 3),
     ):
         by_cpu, by_wall = cost.cpu / ours.cpu, cost.wall / ours.wall
         measured = f"{by_cpu:.2f} by CPU, {by_wall:.2f} by wall time (theirs: {cost})"
         yield verdict(f"Our speed over that of {what}", f"At least {times}", measured, min(by_cpu, by_wall) >= times)
-    two = backlog.of_posl(broker, args.backlog_subjects, workers=2)
+    two = backlog.of_posl(*load, workers=2)
     yield figure("Two workers' speed over one's, on the same cores", f"{ours.wall / two.wall:.2f} ({two})")
 
 
@@ -102,7 +106,7 @@ def main() -> None:
     add = parser.add_argument
     add("--only", nargs="+", choices=PARTS, default=list(PARTS))
     add("--backlog-subjects", type=int, default=30_000, help="for `peers`")
-    add("--backlog-steps", type=int, default=3, help="for the peers of `peers`")
+    add("--rounds", type=int, default=3, help="for `peers`")
     add("--subjects", type=int, default=100_000, help="for `many` and `recovery`")
     add("--minutes", type=float, default=11, help="for `many`; eleven take in a snapshot of every state")
     add("--seconds", type=float, default=66, help="for each of the four runs of `few`; at least 6")
