@@ -22,6 +22,7 @@ from posl_agents.health import Health, Work
 from posl_agents.logs import describe
 from posl_agents.outbox import Outbox
 from posl_agents.partition import Partition, Role
+from posl_agents.store import bytes_in
 from posl_schemas.errors import PoslError
 
 COMMIT_SECONDS = 1.0
@@ -56,6 +57,9 @@ class Agent:
         self._backlog = Backlog(clients, group, role.source.name, role.name)
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         folder.mkdir(parents=True, exist_ok=True)
+        metrics.start_role(role.name)
+        metrics.RESTORED.labels(role.changelog.name)
+        metrics.STORE_BYTES.labels(role.name).set_function(lambda: bytes_in(folder))
         self._app = App(
             group,
             datadir=folder / "faust",
@@ -186,10 +190,9 @@ class Agent:
                 self._is_assigned, self._is_restoring = True, False
                 self._consumer.rewind()
                 metrics.PARTITIONS.labels(self._role.name).set(len(assigned))
-                numbers = sorted(tp.partition for tp in assigned)
-                _log.info(
-                    "The %s took up partitions %s in %.1f s", self._role.name, numbers, time.monotonic() - started
-                )
+                numbers, seconds = sorted(tp.partition for tp in assigned), time.monotonic() - started
+                metrics.RESTORE_SECONDS.labels(self._role.name).set(seconds)
+                _log.info("The %s took up partitions %s in %.1f s", self._role.name, numbers, seconds)
 
     def _restore(self, tp: TP) -> Partition:
         return Partition.restore(self._role, tp.partition, self._clients, self._folder)
@@ -220,7 +223,10 @@ class Agent:
             while not is_last:
                 is_last = await is_set_within(stop, COMMIT_SECONDS)
                 await asyncio.to_thread(self._backlog.refresh, [tp.partition for tp in self._partitions])
-                metrics.LAG.labels(self._role.name).set(sum(self._lag(*item) for item in self._partitions.items()))
+                name, subjects = self._role.name, sum(len(p.states) for p in self._partitions.values())
+                metrics.LAG.labels(name).set(sum(self._lag(*item) for item in self._partitions.items()))
+                metrics.SUBJECTS.labels(name).set(subjects)
+                metrics.STATE_BYTES.labels(name).set(subjects * self._role.stage.state_bytes)
             await asyncio.to_thread(self._backlog.close)
 
     def _lag(self, tp: TP, partition: Partition) -> int:

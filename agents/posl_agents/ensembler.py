@@ -1,15 +1,17 @@
 """The ensembler role: the candidates' predictions in, forecasts out. It depends on nothing but its topic."""
 
 import logging
+import time
 from collections.abc import Iterator, Sequence
 
 import msgspec
 from aiokafka import ConsumerRecord
 
 from posl_agents import metrics
-from posl_agents.learner import CLOCK_HEADER, CLOCK_TICK_SECONDS
+from posl_agents.learner import ARRIVAL_HEADER, CLOCK_HEADER, CLOCK_TICK_SECONDS
 from posl_agents.outbox import Outgoing
 from posl_agents.partition import Partition, terms_of
+from posl_agents.quality import Quality
 from posl_agents.topics import Topics
 from posl_models.candidates import Candidates
 from posl_models.ensembler_stage import EnsemblerStage
@@ -31,13 +33,18 @@ class Ensembler:
         self.stage = EnsemblerStage(settings)
         self.terms = terms_of(settings, self.stage.state_bytes)
         self._forecasts = topics.forecasts.name
+        self._quality = Quality(settings)
 
     def process(self, partition: Partition, records: Sequence[ConsumerRecord]) -> list[Outgoing]:
-        outputs = [
-            Outgoing(self._forecasts, forecast.subject_id.encode(), msgspec.json.encode(forecast))
-            for forecasts in self._blend(partition, records)
-            for forecast in forecasts.records()
-        ]
+        outputs = []
+        for record, forecasts in self._blend(partition, records):
+            outputs += [
+                Outgoing(self._forecasts, forecast.subject_id.encode(), msgspec.json.encode(forecast))
+                for forecast in forecasts.records()
+            ]
+            self._quality.count(forecasts)
+            if arrival_ms := _number(record, ARRIVAL_HEADER):
+                metrics.LATENCY.observe(max(0, time.time() - arrival_ms / 1000), len(forecasts.published))
         metrics.FORECASTS.inc(len(outputs))
         return outputs
 
@@ -45,7 +52,9 @@ class Ensembler:
         for _ in self._blend(partition, records):
             pass
 
-    def _blend(self, partition: Partition, records: Sequence[ConsumerRecord]) -> Iterator[Forecasts]:
+    def _blend(
+        self, partition: Partition, records: Sequence[ConsumerRecord]
+    ) -> Iterator[tuple[ConsumerRecord, Forecasts]]:
         watermarks = partition.checkpoint.watermarks
         for record in records:
             try:
@@ -63,11 +72,15 @@ class Ensembler:
                 continue
             watermarks[partition.number] = int(candidates.positions[-1])
             partition.states.clock = max(partition.states.clock, clock)
-            yield self.stage.process(partition.states, candidates if is_new.all() else candidates.take(is_new))
+            yield record, self.stage.process(partition.states, candidates if is_new.all() else candidates.take(is_new))
 
 
 def _clock(record: ConsumerRecord) -> int:
-    digits = dict(record.headers).get(CLOCK_HEADER) or b""
-    if not digits.isdigit() or len(digits) > 18:
+    if (clock := _number(record, CLOCK_HEADER)) is None:
         raise PoslError("a record of candidates has no clock")
-    return int(digits)
+    return clock
+
+
+def _number(record: ConsumerRecord, header: str) -> int | None:
+    digits = dict(record.headers).get(header) or b""
+    return int(digits) if digits.isdigit() and len(digits) <= 18 else None

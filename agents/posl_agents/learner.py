@@ -1,7 +1,9 @@
 """The learner role: observations in, the candidates' predictions out."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
+from operator import attrgetter
 
 import msgspec
 from aiokafka import ConsumerRecord
@@ -22,6 +24,7 @@ from posl_schemas.settings import Settings
 
 ORIGIN_HEADER = "posl-origin"
 CLOCK_HEADER = "posl-clock"
+ARRIVAL_HEADER = "posl-arrival"
 MAX_CANDIDATES_BYTES = 500_000
 MAX_KEY_BYTES = 4096
 
@@ -52,11 +55,14 @@ class Learner:
         self._settings = settings
         self._topics = topics
         self._current_model = current_model
+        for learner in settings.individual:
+            metrics.LEARNER_FAILURES.labels(learner)
 
     def process(self, partition: Partition, records: Sequence[ConsumerRecord]) -> list[Outgoing]:
         outputs: list[Outgoing | Reject] = []
         for inputs in self._admit_in_runs(partition, records, outputs):
-            outputs += self._learn(partition, inputs)
+            first = bisect_left(records, inputs[0][0] >> _INDEX_BITS, key=attrgetter("offset"))
+            outputs += self._learn(partition, inputs, records[first].timestamp)
         for held in partition.states.take_lapsed():
             where = (partition.number, -1)  # Any offset would depend on the batching, and so differ in a repeat.
             outputs.append(
@@ -119,9 +125,9 @@ class Learner:
             return None
         return (sender, offset) if 0 <= sender < self.source.partitions and 0 <= offset < 1 << 63 else None
 
-    def _learn(self, partition: Partition, inputs: _Inputs) -> Iterator[Outgoing | Reject]:
+    def _learn(self, partition: Partition, inputs: _Inputs, arrival_ms: int) -> Iterator[Outgoing | Reject]:
         candidates, refusals = self.stage.process(partition.states, inputs, self._current_model())
-        headers = [(CLOCK_HEADER, b"%d" % partition.states.clock)]
+        headers = [(CLOCK_HEADER, b"%d" % partition.states.clock), (ARRIVAL_HEADER, b"%d" % arrival_ms)]
         for value in encode_in_parts(candidates):
             yield Outgoing(self._topics.candidates.name, None, value, partition.number, headers)
         for refusal in refusals:

@@ -2,11 +2,16 @@
 
 import socket
 import threading
+from bisect import bisect_left
+from collections.abc import Iterator
 from http import HTTPStatus
 from http.server import ThreadingHTTPServer
+from itertools import accumulate
 from typing import Literal, get_args
 
-from prometheus_client import Counter, Gauge, Histogram, MetricsHandler
+from prometheus_client import REGISTRY, Counter, Gauge, Histogram, MetricsHandler, disable_created_metrics
+from prometheus_client.core import HistogramMetricFamily
+from prometheus_client.registry import Collector
 
 from posl_agents.health import Health
 from posl_schemas.errors import PoslError
@@ -14,6 +19,27 @@ from posl_schemas.records import Reason
 
 Outcome = Literal["published", "kept", "unjudged", "failed"]
 
+
+class Latency(Collector):
+    """A histogram that takes a whole batch in one call, which the client library's cannot."""
+
+    _BOUNDS = (0.05, 0.1, 0.25, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0, 60.0, 300.0, 1800.0)
+
+    def __init__(self) -> None:
+        self._counts, self._sum = [0] * (len(self._BOUNDS) + 1), 0.0
+
+    def observe(self, seconds: float, count: int) -> None:
+        self._counts[bisect_left(self._BOUNDS, seconds)] += count
+        self._sum += seconds * count
+
+    def collect(self) -> Iterator[HistogramMetricFamily]:
+        buckets = list(zip([*map(str, self._BOUNDS), "+Inf"], accumulate(self._counts), strict=True))
+        meaning = "From the broker's receipt of an observation to the sending of its forecast"
+        yield HistogramMetricFamily("posl_forecast_latency_seconds", meaning, buckets, self._sum)
+
+
+disable_created_metrics()
+REGISTRY.register(LATENCY := Latency())
 MESSAGES = Counter("posl_messages", "Kafka messages processed", ["role"])
 OBSERVATIONS = Counter("posl_observations", "Observations given to the learners")
 FORECASTS = Counter("posl_forecasts", "Forecast records sent")
@@ -27,6 +53,10 @@ REPLAYED = Counter("posl_replayed_messages", "Messages read again after a crash,
 SNAPSHOTS = Counter("posl_snapshots", "Times that a partition's changed states were written", ["role"])
 LAG = Gauge("posl_lag_messages", "Messages that wait in this worker's partitions", ["role"])
 PARTITIONS = Gauge("posl_partitions", "Partitions that this worker has restored and owns", ["role"])
+SUBJECTS = Gauge("posl_subjects", "States held; the ensembler's are those of the live subjects", ["role"])
+STATE_BYTES = Gauge("posl_state_bytes", "Size of the numbers in those states", ["role"])
+STORE_BYTES = Gauge("posl_store_bytes", "Size of the role's data folder", ["role"])
+RESTORE_SECONDS = Gauge("posl_restore_seconds", "Time that the last taking up of partitions took", ["role"])
 COMMIT_SECONDS = Histogram("posl_commit_seconds", "Time that a commit takes", ["role"])
 MODEL_AGE = Gauge("posl_model_age_seconds", "Age of the pooled model in use; NaN without one")
 MODELS_REFUSED = Counter(
@@ -46,6 +76,11 @@ for _outcome in get_args(Outcome):
 for _model in ("new", "current"):
     TRAINER_SCORE.labels(_model).set(float("nan"))
 MODEL_AGE.set(float("nan"))
+
+
+def start_role(role: str) -> None:
+    for metric in MESSAGES, REPLAYED, SNAPSHOTS, LAG, PARTITIONS, COMMIT_SECONDS:
+        metric.labels(role)
 
 
 def restored(topic: str) -> float:

@@ -157,6 +157,15 @@ class Store:
         return PoslError(f"the state in {self._folder} failed ({error}); the next start rebuilds it")
 
 
+def bytes_in(folder: Path) -> int:
+    total = 0
+    with suppress(OSError):  # A store is being rebuilt.
+        for path in folder.glob("*/*"):
+            with suppress(FileNotFoundError):  # RocksDB has just compacted it.
+                total += path.stat().st_size
+    return total
+
+
 def _link(offset: int) -> bytes:
     return b"%b%d" % (_LINK_PREFIX, offset)
 

@@ -10,6 +10,7 @@ from posl_models.candidates import EXIT, FIRST, STALE, Candidates
 from posl_models.compiled import Floats
 from posl_models.forecasts import Forecasts
 from posl_models.layout import Layout
+from posl_models.scoring import Scorer
 from posl_models.states import States, gathered, pack_state, unpack_state
 from posl_models.uncertainty import Calibrator
 from posl_schemas.settings import Settings
@@ -27,6 +28,7 @@ class EnsemblerStage:
         self._silent = self._layout.block("silent", 1).start
         self._blenders = [Blender(settings, self._layout, horizon) for horizon in settings.horizons]
         self._calibrators = [Calibrator(settings, self._layout, horizon) for horizon in settings.horizons]
+        self._scorers = [Scorer(self._layout, horizon) for horizon in settings.horizons]
 
     @property
     def state_bytes(self) -> int:
@@ -44,8 +46,12 @@ class EnsemblerStage:
                 calibrator.run(rows, asked, blend.forecast)
                 for calibrator, blend in zip(self._calibrators, blends, strict=True)
             ]
+            tallies = [
+                scorer.run(rows, asked, blend.forecast, uncertainty)
+                for scorer, blend, uncertainty in zip(self._scorers, blends, ranges, strict=True)
+            ]
         forecast, weights, selected = map(_by_horizon, zip(*blends, strict=True))
-        return Forecasts(self._settings, batch, asked, forecast, _by_horizon(ranges), weights, selected)
+        return Forecasts(self._settings, batch, asked, forecast, _by_horizon(ranges), weights, selected, tallies)
 
     def encode_state(self, state: Floats) -> bytes:
         return pack_state((self._layout.description, state.tobytes()))

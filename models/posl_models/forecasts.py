@@ -33,6 +33,7 @@ class Forecasts:
     uncertainty: Floats
     weights: Floats
     selected: Ints
+    tallies: list[Floats]  # By horizon: how earlier forecasts turned out at these steps.
 
     @property
     def predictions(self) -> Floats:
