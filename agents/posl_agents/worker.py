@@ -27,6 +27,7 @@ from posl_agents.model_topic import ModelTopic
 from posl_agents.partition import Role
 from posl_agents.topics import NoBroker, Topics, ensure_topics
 from posl_agents.trainer_process import Job, supervise_trainer
+from posl_agents.warm_up import warm_up
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import Settings
 
@@ -127,6 +128,7 @@ class Worker:
                 await asyncio.to_thread(self.current.follow, ModelTopic(self.clients, topics))
                 jobs.append(self._follow_models(stop))
             roles.append(Learner(self.settings, topics, lambda: self.current.model, self.current.drop))
+            await asyncio.to_thread(warm_up, self.settings, self.current.model)
         if "ensembler" in self.roles:
             roles.append(Ensembler(self.settings, topics))
         if "trainer" in self.roles:
