@@ -1,12 +1,14 @@
-"""A simulated intensive care ward, for the demo and the tests. It is a caricature, and fits no recording.
+"""A simulated intensive care ward, for trying posl out. It is a caricature, and fits no recording.
 
 A patient's mean arterial pressure is a personal level, a slow drift, a quicker autoregression, perhaps a rhythm, and
 hypotensive episodes that the heart rate announces. The monitor adds noise, flushes, zeros and damping.
 """
 
+import heapq
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from itertools import accumulate, count
+from operator import attrgetter
 
 import numpy as np
 from numpy.random import Generator
@@ -28,8 +30,12 @@ def simulate_ward(beds: int, minutes: int, seed: int = 0) -> list[Observation]:
     """
     if min(beds, minutes, seed) < 0:
         raise PoslError(f"beds, minutes and seed can't be negative, but are {beds}, {minutes} and {seed}")
-    observations = [observation for bed in range(1, beds + 1) for observation in _bed(bed, minutes, seed)]
-    return sorted(observations, key=lambda observation: observation.time)
+    return list(stream_ward(beds, minutes, seed))
+
+
+def stream_ward(beds: int, minutes: int, seed: int) -> Iterator[Observation]:
+    """The same, made as it is asked for."""
+    return heapq.merge(*(_bed(bed, minutes, seed) for bed in range(1, beds + 1)), key=attrgetter("time"))
 
 
 def _bed(bed: int, minutes: int, seed: int) -> Iterator[Observation]:

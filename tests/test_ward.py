@@ -4,8 +4,10 @@ from itertools import pairwise
 
 import msgspec
 import numpy as np
+import pandas as pd
 import pytest
 
+from posl.cli import main
 from posl.ward import START, simulate_ward
 from posl_schemas.errors import PoslError
 from posl_schemas.records import Observation
@@ -76,3 +78,11 @@ def test_sizes_may_be_zero_but_not_negative():
     assert simulate_ward(0, 10) == simulate_ward(10, 0) == []
     with pytest.raises(PoslError, match="negative"):
         simulate_ward(-1, 10)
+
+
+def test_the_command_writes_a_recording_that_reads_back_as_the_ward(tmp_path, capsys):
+    assert main(["ward", "--out", str(tmp_path / "ward.csv"), "--beds=3", "--minutes=50", "--seed=4"]) == 0
+    rows = [{"subject_id": o.subject_id, "time": o.time, **o.values} for o in simulate_ward(3, 50, 4)]
+    assert pd.read_csv(tmp_path / "ward.csv", parse_dates=["time"]).to_dict("records") == rows
+    assert main(["ward", "--out", str(tmp_path / "ward.xlsx")]) == 1
+    assert "name a .csv file" in capsys.readouterr().err

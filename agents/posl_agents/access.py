@@ -57,6 +57,10 @@ NEEDS = {
     "trainer": Needs(("observations", "models"), ("models",), ("trainer-lease",), ("trainer", "models")),
     "consumer": Needs(reads=("forecasts",), names=("consume",)),
     "operator": Needs(reads=("models",), names=("models",)),
+    "status": Needs(
+        reads=("observations", "candidates", "forecasts", "rejects", "models"),
+        names=("learner", "ensembler", "trainer-lease", "models", "status"),
+    ),
 }
 
 

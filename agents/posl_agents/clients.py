@@ -1,6 +1,8 @@
 """The configuration of every Kafka client that posl opens."""
 
 import logging
+import os
+import socket
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -56,12 +58,12 @@ class Clients:
 
     def member(self, group: str, config: dict[str, Any]) -> Consumer:
         """A consumer that is to join `group`."""
-        return Consumer(self._config(config | {"group.id": group}))
+        return Consumer(self._config(config | {"group.id": group, "client.id": _member_name()}))
 
     def faust_options(self) -> dict[str, Any]:
         return {
             "broker": [f"aiokafka://{address.strip()}" for address in self.brokers.split(",")],
-            "broker_client_id": "posl",
+            "broker_client_id": _member_name(),
             "broker_session_timeout": 15,
             "broker_heartbeat_interval": 1,
             "broker_max_poll_records": 2000,
@@ -83,6 +85,11 @@ class Clients:
     def _config(self, own: dict[str, Any]) -> dict[str, Any]:
         shared = {"bootstrap.servers": self.brokers, "client.id": "posl", "logger": _log, "log_level": 3}
         return shared | self.security.for_librdkafka() | own
+
+
+def _member_name() -> str:
+    """By which `posl status` tells the workers apart."""
+    return f"posl-{socket.gethostname()}-{os.getpid()}"
 
 
 def is_end(message: Message) -> bool:

@@ -1,11 +1,13 @@
 """The worker's log. Short of the level `debug`, it holds no text that could quote a subject or a reading."""
 
+import json
 import logging
 import os
 import sys
 import threading
 import traceback
 import warnings
+from datetime import UTC, datetime
 from pathlib import Path
 
 from aiokafka.errors import KafkaError
@@ -14,6 +16,7 @@ from confluent_kafka import KafkaException
 from posl_schemas.errors import PoslError
 
 LEVEL_VARIABLE = "POSL_LOG_LEVEL"
+FORMAT_VARIABLE = "POSL_LOG_FORMAT"
 
 _QUIET_SECONDS = 10
 _WITHHELD = "(text withheld; --log-level debug shows it)"
@@ -26,12 +29,14 @@ _DISCREET_ERRORS = (PoslError, KafkaException, KafkaError, OSError, ImportError,
 _log = logging.getLogger(__name__)
 
 
-def start_logging(level: str | None = None) -> None:
-    """Take over logging, warnings and uncaught errors. A child process that gives no level gets its parent's."""
+def start_logging(level: str | None = None, form: str | None = None) -> None:
+    """Take over logging, warnings and uncaught errors. A child process that gives no arguments gets its parent's."""
+    form = os.environ[FORMAT_VARIABLE] = form or os.environ.get(FORMAT_VARIABLE) or "text"
     level = os.environ[LEVEL_VARIABLE] = level or os.environ.get(LEVEL_VARIABLE) or "info"
     debugging = level == "debug"
     handler = logging.StreamHandler()
-    handler.setFormatter((logging.Formatter if debugging else _Discreet)("%(asctime)s %(levelname)s %(message)s"))
+    wording = logging.Formatter if debugging else _Discreet
+    handler.setFormatter(_Json(wording()) if form == "json" else wording("%(asctime)s %(levelname)s %(message)s"))
     handler.addFilter(_Unrepeated())
     # Libraries never get DEBUG, at which aiokafka prints its requests, the login among them.
     libraries = logging.INFO if debugging else logging.ERROR
@@ -45,8 +50,7 @@ def start_logging(level: str | None = None) -> None:
     sys.excepthook = lambda _kind, error, _trace: _log_uncaught(error)
     threading.excepthook = lambda event: _log_uncaught(event.exc_value)
     sys.unraisablehook = lambda event: _log_uncaught(event.exc_value)
-    if not debugging:
-        warnings.showwarning = _log_warning
+    warnings.showwarning = _log_warning
 
 
 def _log_uncaught(error: BaseException | None) -> None:
@@ -62,7 +66,13 @@ def _log_warning(
     line: object = None,
 ) -> None:
     ours = category is UserWarning and Path(filename).parent.name in _PACKAGES
-    _log.warning("%s at %s:%d: %s", category.__name__, filename, lineno, message if ours else _WITHHELD)
+    _log.warning(
+        "%s at %s:%d: %s", category.__name__, filename, lineno, message if ours or _is_debugging() else _WITHHELD
+    )
+
+
+def _is_debugging() -> bool:
+    return os.environ.get(LEVEL_VARIABLE) == "debug"
 
 
 class _Unrepeated(logging.Filter):
@@ -96,11 +106,23 @@ class _Discreet(logging.Formatter):
         return "\n".join([super().format(record), *_tracebacks(error)])
 
 
+class _Json(logging.Formatter):
+    """One object a line. The message, with any traceback, is as `wording` gives it."""
+
+    def __init__(self, wording: logging.Formatter) -> None:
+        self._wording = wording
+
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        level, message = record.levelname.lower(), self._wording.format(record)
+        return json.dumps({"time": time, "level": level, "logger": record.name, "message": message})
+
+
 def describe(error: BaseException | None) -> str:
     """An error in words that are safe to log."""
-    debugging = os.environ.get(LEVEL_VARIABLE) == "debug"
     if not isinstance(error, PoslError):
-        return f"{type(error).__name__}: {error if debugging or isinstance(error, _DISCREET_ERRORS) else _WITHHELD}"
+        is_shown = _is_debugging() or isinstance(error, _DISCREET_ERRORS)
+        return f"{type(error).__name__}: {error if is_shown else _WITHHELD}"
     cause = error.__cause__  # Ours may quote a learner's.
     return str(error).replace(str(cause), describe(cause)) if cause and str(cause) else str(error)
 

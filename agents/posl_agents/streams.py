@@ -7,15 +7,16 @@ from contextlib import closing
 from operator import attrgetter
 
 import msgspec
-from confluent_kafka import OFFSET_BEGINNING, OFFSET_END, Message, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, OFFSET_END, Consumer, KafkaException, Message, TopicPartition
 
 from posl_agents.clients import Clients, is_end
 from posl_agents.outbox import Outbox, Outgoing
-from posl_agents.topics import Topics
+from posl_agents.topics import Topics, partition_of
 from posl_schemas.errors import PoslError
 from posl_schemas.records import Forecast, Observation
 
 _PATIENCE_SECONDS = 30
+_ANSWER_SECONDS = 10
 _CHECK_EVERY = 10_000
 
 _decoder = msgspec.json.Decoder(Forecast)
@@ -43,33 +44,69 @@ def send_observations(
     return count
 
 
+def paced(observations: Iterable[Observation], speed: float) -> Iterator[Observation]:
+    """At `speed` times the pace of their own times."""
+    first, started = None, 0.0
+    for observation in observations:
+        if first is None:
+            first, started = observation.time, time.monotonic()
+        due = started + (observation.time - first).total_seconds() / speed
+        while (wait := due - time.monotonic()) > 0:
+            time.sleep(min(wait, 60))
+        yield observation
+
+
 def read_forecasts(
-    clients: Clients, topics: Topics, from_start: bool, until_idle: float | None = None
+    clients: Clients, topics: Topics, since: float | None, until_idle: float | None = None, subject: str | None = None
 ) -> Iterator[list[Forecast]]:
-    """Forecasts as they come, repeats included, in lots. A lot is empty when there has been none for a moment."""
-    topic = topics.forecasts
-    behind = set(range(topic.partitions))
+    """Forecasts published since a Unix time, or from now on, in lots and with their repeats.
+
+    A lot is empty when there has been none for a moment.
+    """
+    topic, key = topics.forecasts, None if subject is None else subject.encode(errors="replace")
+    behind = set(range(topic.partitions)) if key is None else {partition_of(key, topic.partitions)}
     patience = math.inf if until_idle is None else until_idle
     with closing(clients.reader(topics.group("consume"))) as reader:
-        start = OFFSET_BEGINNING if from_start else OFFSET_END
-        reader.assign([TopicPartition(topic.name, number, start) for number in behind])
-        heard_at = time.monotonic()
-        while (silence := time.monotonic() - heard_at) < patience or behind:
-            if silence > patience + _PATIENCE_SECONDS:
+        starts = offsets_at(reader, topic.name, behind, math.inf if since is None else since)
+        reader.assign([TopicPartition(topic.name, *start) for start in starts.items()])
+        heard_at = answered_at = time.monotonic()
+        while time.monotonic() - heard_at < patience or behind:
+            if time.monotonic() - answered_at > patience + _PATIENCE_SECONDS:
                 raise PoslError(f"Kafka stopped answering before the end of {topic.name}")
             forecasts = []
             for message in reader.consume(2000, timeout=0.1):
+                answered_at = time.monotonic()
                 if is_end(message):
                     behind.discard(message.partition() or 0)
-                else:
+                elif key is None or message.key() == key:
                     behind.add(message.partition() or 0)
-                    forecasts.append(_decode(message))
+                    forecasts.append(decode_forecast(message))
             yield forecasts
             if forecasts:
                 heard_at = time.monotonic()
 
 
-def _decode(message: Message) -> Forecast:
+def offsets_at(reader: Consumer, topic: str, partitions: Iterable[int], moment: float) -> dict[int, int]:
+    """By partition, the first offset from a Unix time on, or else the end."""
+
+    def ask(numbers: Iterable[int], when: int) -> dict[int, int]:
+        asked = [TopicPartition(topic, number, when) for number in numbers]
+        try:
+            answers = reader.offsets_for_times(asked, _ANSWER_SECONDS) if asked else []
+        except KafkaException as error:
+            raise PoslError(f"Kafka does not give the offsets of {topic}: {error.args[0].str()}") from None
+        if failed := next((answer for answer in answers if answer.error), None):
+            raise PoslError(f"Kafka does not give the offsets of partition {failed.partition} of {topic}")
+        return {answer.partition: answer.offset for answer in answers}
+
+    ends = ask(partitions, OFFSET_END)  # First, so that a record that comes in between is not passed over.
+    if moment == math.inf:
+        return ends
+    found = ask(ends, int(1000 * moment) if moment > 0 else OFFSET_BEGINNING)
+    return ends | {number: offset for number, offset in found.items() if offset >= 0}
+
+
+def decode_forecast(message: Message) -> Forecast:
     try:
         return _decoder.decode(message.value() or b"")
     except msgspec.DecodeError as error:

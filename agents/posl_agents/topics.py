@@ -73,7 +73,7 @@ def partition_of(key: bytes, partitions: int) -> int:
     return (murmur2(key) & 0x7FFFFFFF) % partitions
 
 
-def ensure_topics(clients: Clients, settings: KafkaSettings, roles: Iterable[str] = ()) -> Topics:
+def ensure_topics(clients: Clients, settings: KafkaSettings, roles: Iterable[str] = (), create: bool = True) -> Topics:
     """Create the missing topics, and check the ACLs of `roles`. An existing observations topic sets the partitions."""
     admin, existing = connect(clients)
 
@@ -84,6 +84,11 @@ def ensure_topics(clients: Clients, settings: KafkaSettings, roles: Iterable[str
             for kind, name in names.items()
             if name not in existing
         ]
+        if missing and not create:
+            raise PoslError(
+                f"there is no topic {missing[0].topic} that this user may see: start `posl worker`, "
+                "or give the workers' --brokers and --config"
+            )
         _create(admin, missing)
         return {kind: _describe(admin, name) for kind, name in names.items()}
 

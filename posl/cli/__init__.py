@@ -5,6 +5,7 @@ Commands import what is heavy inside `run`, so that `--help` is quick.
 
 import argparse
 import importlib
+import logging
 import sys
 from collections.abc import Sequence
 
@@ -12,6 +13,7 @@ from posl_schemas.errors import PoslError
 
 COMMANDS = (
     "demo",
+    "ward",
     "inspect",
     "train",
     "forecast",
@@ -19,6 +21,7 @@ COMMANDS = (
     "simulate",
     "broker",
     "worker",
+    "status",
     "models",
     "produce",
     "gateway",
@@ -35,7 +38,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except (PoslError, OSError) as error:
         cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error
-        print(f"posl {args.command}: {cause}", file=sys.stderr)
+        if getattr(args, "log_format", None) == "json":
+            logging.getLogger("posl").error("%s", cause)
+        else:
+            print(f"posl {args.command}: {cause}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -1,26 +1,34 @@
 """Read the forecasts topic.
 
 Prints new forecasts as JSON lines. With --out, writes the whole topic as a table, without repeats.
+With --subject, follows one subject from an hour ago; a terminal shows each forecast in words, with its weights.
 """
 
 import argparse
 import signal
 import sys
 import threading
-from collections.abc import Iterable
-from itertools import takewhile
+import time
+from collections.abc import Iterable, Iterator
+from itertools import chain, takewhile
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import msgspec
 
 from posl.cli import options
 from posl_schemas.records import Forecast
 
+if TYPE_CHECKING:
+    from posl_schemas.settings import Settings
+
 _FORECASTS_A_WRITE = 5000
+_LOOK_BACK_SECONDS = 3600
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, metavar="FORECASTS", help="the table to write, as `posl forecast` does")
+    parser.add_argument("--subject", metavar="ID", help="only this subject's forecasts, without repeats")
     parser.add_argument(
         "--until-idle",
         type=options.positive_number,
@@ -32,24 +40,55 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from posl_agents.clients import Clients
     from posl_agents.streams import read_forecasts
-    from posl_agents.topics import ensure_topics
 
-    settings, _ = options.settings_and_model(args)
-    clients = Clients(args.brokers)
-    topics = ensure_topics(clients, settings.kafka, ["consumer"])
+    settings, clients, topics = options.connect(args, "consumer")
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())  # The usual way to end, so the table is still written.
-    lots = takewhile(lambda _: not stop.is_set(), read_forecasts(clients, topics, bool(args.out), args.until_idle))
+    since = 0 if args.out else None if args.subject is None else time.time() - _LOOK_BACK_SECONDS
+    lots = takewhile(lambda _: not stop.is_set(), read_forecasts(clients, topics, since, args.until_idle, args.subject))
     if args.out:
-        print(f"Wrote {_write(lots, args.out):,} forecasts to {args.out}.", file=sys.stderr)
-        return
-    encoder = msgspec.json.Encoder()
+        print(f"Wrote {_write(_without_repeats(lots), args.out):,} forecasts to {args.out}.", file=sys.stderr)
+    elif args.subject is None:
+        _print_json(lots)
+    else:
+        print(f"Following {args.subject!r} from an hour ago.", file=sys.stderr)
+        lots_of_one = _without_repeats(lots)
+        if not (_print_words(lots_of_one, settings) if sys.stdout.isatty() else _print_json(lots_of_one)):
+            print(f"No forecast came for {args.subject!r}. Ids must match exactly.", file=sys.stderr)
+
+
+def _without_repeats(lots: Iterable[list[Forecast]]) -> Iterator[list[Forecast]]:
+    seen: dict[str, set[tuple[float, int]]] = {}
+    for lot in lots:
+        news = []
+        for forecast in lot:
+            steps = seen.setdefault(forecast.subject_id, set())
+            # A time comes twice if a clock was reset, and a step's number if the subject was readmitted.
+            if (step := (forecast.time.timestamp(), forecast.step)) not in steps:
+                steps.add(step)
+                news.append(forecast)
+        yield news
+
+
+def _print_json(lots: Iterable[list[Forecast]]) -> int:
+    encoder, count = msgspec.json.Encoder(), 0
     for lot in lots:
         sys.stdout.buffer.write(encoder.encode_lines(lot))
         sys.stdout.buffer.flush()
+        count += len(lot)
+    return count
+
+
+def _print_words(lots: Iterable[list[Forecast]], settings: "Settings") -> int:
+    from posl.terminal import forecast_lines
+
+    count = 0
+    for forecast in chain.from_iterable(lots):
+        print(*forecast_lines(forecast, settings), sep="\n")
+        count += 1
+    return count
 
 
 def _write(lots: Iterable[list[Forecast]], path: Path) -> int:
@@ -58,18 +97,12 @@ def _write(lots: Iterable[list[Forecast]], path: Path) -> int:
     from posl.tables import records_to_frame
     from posl.writers import write_forecasts
 
-    seen: dict[str, set[tuple[float, int]]] = {}
     waiting: list[Forecast] = []
     count = 0
     with write_forecasts(path) as table, Console(stderr=True).status("Waiting for forecasts") as status:
         for lot in lots:
-            for forecast in lot:
-                steps = seen.setdefault(forecast.subject_id, set())
-                # A time comes twice if a clock was reset, and a step's number if the subject was readmitted.
-                if (step := (forecast.time.timestamp(), forecast.step)) not in steps:
-                    steps.add(step)
-                    waiting.append(forecast)
-                    count += len(forecast.horizons)
+            waiting += lot
+            count += sum(len(forecast.horizons) for forecast in lot)
             status.update(f"Read {count:,} forecasts")
             if len(waiting) >= _FORECASTS_A_WRITE:
                 table.write(records_to_frame(waiting))

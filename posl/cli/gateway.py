@@ -9,7 +9,6 @@ import signal
 import ssl
 from contextlib import suppress
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 from posl.cli import options
 from posl_schemas.errors import PoslError
@@ -19,14 +18,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
     add("--port", type=int, default=2575, help="default: %(default)s")
-    add("--timezone", type=_zone, metavar="ZONE", help="of times with no zone, such as Europe/Paris (default: UTC)")
+    add(
+        "--timezone",
+        type=options.zone,
+        metavar="ZONE",
+        help="of times with no zone, such as Europe/Paris (default: UTC)",
+    )
     add("--unit", type=_unit, action="append", default=[], metavar="SIGNAL=UNIT", help="overrules a stated unit")
-    add("--max-message-bytes", type=_count, default=1_000_000, metavar="N", help="default: %(default)s")
-    add("--max-connections", type=_count, default=64, metavar="N", help="default: %(default)s")
-    add("--idle-seconds", type=_count, default=600, metavar="N", help="to send a message in (default: %(default)s)")
+    add("--max-message-bytes", type=options.count, default=1_000_000, metavar="N", help="default: %(default)s")
+    add("--max-connections", type=options.count, default=64, metavar="N", help="default: %(default)s")
+    add(
+        "--idle-seconds",
+        type=options.count,
+        default=600,
+        metavar="N",
+        help="to send a message in (default: %(default)s)",
+    )
     add("--tls-cert", type=Path, metavar="FILE", help="the gateway's certificate chain, in PEM; turns TLS on")
     add("--tls-key", type=Path, metavar="FILE", help="its key, unless that is in the same file")
     add("--tls-client-ca", type=Path, metavar="FILE", help="admit only senders with a certificate from this authority")
+    options.add_log_format(parser)
     options.add_brokers(parser)
     options.add_settings(parser)
 
@@ -34,17 +45,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from posl.gateway import Gateway, Limits, Publisher
     from posl.readers.recording import ReadOptions
-    from posl_agents.clients import Clients
     from posl_agents.logs import start_logging
-    from posl_agents.topics import ensure_topics
 
-    settings, _ = options.settings_and_model(args)
+    start_logging("info", args.log_format)
     tls = _tls(args)
-    start_logging("info")
     log = logging.getLogger("posl.gateway")
     log.setLevel(logging.INFO)
-    clients = Clients(args.brokers)
-    publish = Publisher(clients, ensure_topics(clients, settings.kafka, ["producer"]).observations.name)
+    settings, clients, topics = options.connect(args, "producer")
+    publish = Publisher(clients, topics.observations.name)
     reading = ReadOptions(settings, args.timezone, units=dict(args.unit))
     limits = Limits(args.max_message_bytes, args.max_connections, args.idle_seconds)
     try:
@@ -75,13 +83,6 @@ def _tls(args: argparse.Namespace) -> ssl.SSLContext | None:
     return context
 
 
-def _zone(name: str) -> ZoneInfo:
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise argparse.ArgumentTypeError(f"{name!r} is no time zone, such as Europe/Paris") from None
-
-
 def _unit(text: str) -> tuple[str, str]:
     from posl.readers.signals import convert
 
@@ -93,9 +94,3 @@ def _unit(text: str) -> tuple[str, str]:
     except PoslError:
         raise argparse.ArgumentTypeError(f"{unit!r} is no known unit of {name}") from None
     return name, unit
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or not 0 < int(text) <= 10**9:
-        raise argparse.ArgumentTypeError(f"must be a whole number from 1 to a billion, not {text}")
-    return int(text)

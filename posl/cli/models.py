@@ -45,13 +45,10 @@ def _add_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
 
 
 def run(args: argparse.Namespace) -> None:
-    from posl_agents.clients import Clients
     from posl_agents.model_topic import ModelTopic
-    from posl_agents.topics import ensure_topics
 
-    settings, _ = options.settings_and_model(args)
-    clients = Clients(args.brokers)
-    topic = ModelTopic(clients, ensure_topics(clients, settings.kafka, ["operator"]))
+    settings, clients, topics = options.connect(args, "operator")
+    topic = ModelTopic(clients, topics)
     models = _Models(topic, topic.catalogue(), settings)
     match args.action:
         case "pin":

@@ -3,7 +3,7 @@
 import argparse
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 from zoneinfo import ZoneInfo
@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
     from posl.readers.recording import ReadOptions
+    from posl_agents.clients import Clients
+    from posl_agents.topics import Topics
     from posl_models.pooled import PooledModel
     from posl_schemas.records import Observation
     from posl_schemas.settings import Settings
@@ -38,7 +40,7 @@ def add_recordings(parser: argparse.ArgumentParser) -> None:
         "--column", type=_pair, action="append", default=[], metavar="OURS=THEIRS", help="such as map=ART1 or time=when"
     )
     add("--unit", type=_pair, action="append", default=[], metavar="SIGNAL=UNIT", help="such as map=kPa")
-    add("--timezone", type=_zone, metavar="ZONE", help="of times with no zone, such as Europe/Paris (default: UTC)")
+    add("--timezone", type=zone, metavar="ZONE", help="of times with no zone, such as Europe/Paris (default: UTC)")
     add("--repeated-hour", choices=("first", "second"), help="which it is, where daylight saving ends")
     add("--date-order", choices=("dmy", "mdy"), help="whether the day or the month comes first")
     add("--time-unit", choices=("ms", "s", "min", "h", "excel"), help="of times that are numbers")
@@ -55,7 +57,7 @@ def _pair(text: str) -> tuple[str, str]:
     return name, value
 
 
-def _zone(name: str) -> ZoneInfo:
+def zone(name: str) -> ZoneInfo:
     try:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):
@@ -79,13 +81,35 @@ def add_brokers(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_log_format(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--log-format", choices=("text", "json"), default="text", help="default: %(default)s")
+
+
 def positive_number(text: str) -> float:
     if not (number := float(text)) > 0:
         raise argparse.ArgumentTypeError(f"must be above 0, not {text}")
     return number
 
 
-def settings_and_model(args: argparse.Namespace) -> "tuple[Settings, PooledModel | None]":
+def count(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) <= 10**9:
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 to a billion, not {text}")
+    return int(text)
+
+
+def connect(args: argparse.Namespace, role: str, create: bool = True) -> "tuple[Settings, Clients, Topics]":
+    """`role` names the ACLs that the command needs."""
+    from posl_agents.clients import Clients
+    from posl_agents.topics import ensure_topics
+
+    settings, _ = settings_and_model(args)
+    clients = Clients(args.brokers)
+    return settings, clients, ensure_topics(clients, settings.kafka, [role], create)
+
+
+def settings_and_model(
+    args: argparse.Namespace, note: Callable[[str], object] = lambda text: print(text, file=sys.stderr)
+) -> "tuple[Settings, PooledModel | None]":
     from posl_schemas.settings import load_settings
 
     if getattr(args, "model", None) is None:
@@ -99,7 +123,7 @@ def settings_and_model(args: argparse.Namespace) -> "tuple[Settings, PooledModel
     settings = load_settings(args.config, args.preset) if args.config or args.preset else settings_of(model)
     model.check(settings)
     for gap in model_gaps(model, settings):
-        print(f"Note: {gap}.", file=sys.stderr)
+        note(f"Note: {gap}.")
     return settings, model
 
 

@@ -2,11 +2,8 @@
 
 import argparse
 import sys
-import time
-from collections.abc import Iterable, Iterator
 
 from posl.cli import options
-from posl_schemas.records import Observation
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,26 +16,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from posl_agents.clients import Clients
-    from posl_agents.streams import send_observations
-    from posl_agents.topics import ensure_topics
+    from posl_agents.streams import paced, send_observations
     from posl_models.links import message_keys
 
-    settings, _ = options.settings_and_model(args)
-    clients = Clients(args.brokers)
-    topics = ensure_topics(clients, settings.kafka, ["producer"])
+    settings, clients, topics = options.connect(args, "producer")
     observations = options.read_recordings(args, settings)
-    paced = _paced(observations, args.speed) if args.speed else observations
-    count = send_observations(clients, topics, paced, message_keys(settings))
+    if args.speed:
+        observations = paced(observations, args.speed)
+    count = send_observations(clients, topics, observations, message_keys(settings))
     print(f"Sent {count:,} observations to {topics.observations.name}.", file=sys.stderr)
-
-
-def _paced(observations: Iterable[Observation], speed: float) -> Iterator[Observation]:
-    first, started = None, 0.0
-    for observation in observations:
-        if first is None:
-            first, started = observation.time, time.monotonic()
-        due = started + (observation.time - first).total_seconds() / speed
-        while (wait := due - time.monotonic()) > 0:
-            time.sleep(min(wait, 60))
-        yield observation

@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="info",
         help="debug may show subjects and readings (default: %(default)s)",
     )
+    options.add_log_format(parser)
     parser.add_argument(
         "--session-timeout",
         type=_seconds,
@@ -61,10 +62,10 @@ def run(args: argparse.Namespace) -> None:
     from posl_agents.logs import start_logging
     from posl_agents.worker import Worker
 
-    settings, model = options.settings_and_model(args)
-    current = CurrentModel(settings, model, Path(args.model).stat().st_mtime) if model else CurrentModel(settings)
-    start_logging(args.log_level)
+    start_logging(args.log_level, args.log_format)
     log = logging.getLogger("posl_agents")
+    settings, model = options.settings_and_model(args, log.warning)
+    current = CurrentModel(settings, model, Path(args.model).stat().st_mtime) if model else CurrentModel(settings)
     health = Health(args.stall_timeout)
     port = metrics.serve(args.metrics_host, args.metrics_port or 0, health)
     log.info("Starting as %s, with metrics at http://%s:%d/metrics", ", ".join(args.roles), args.metrics_host, port)

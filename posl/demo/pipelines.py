@@ -36,7 +36,7 @@ class KafkaPipeline:
         self._clients = Clients(brokers)
         self._topics = ensure_topics(self._clients, load_settings(config).kafka)
         self._outbox = Outbox(self._clients.producer(patience_seconds=30))
-        self._forecasts = read_forecasts(self._clients, self._topics, from_start=True)
+        self._forecasts = read_forecasts(self._clients, self._topics, since=0)
         self._log = config.with_name("worker.log")
         options = [f"--brokers={brokers}", f"--config={config}", f"--data={config.with_name('worker')}"]
         self._worker = TetheredProcess([sys.executable, "-P", "-m", "posl", "worker", *options], self._log, grace=5)

@@ -23,6 +23,7 @@ from posl.readers.signals import CUFF
 from posl.readers.source import NoRecording
 from posl.readers.subjects import read_subjects
 from posl.readers.table import TableReader
+from posl.terminal import printable
 from posl_models.pooled import PooledModel
 from posl_schemas.errors import PoslError
 from posl_schemas.records import Baseline, Observation
@@ -102,7 +103,7 @@ class Intake:
             lines.append(f"Note: there are {len(notes) - _MAX_NOTES:,} more notes; inspect the files one by one.")
         if counts := [f"{what} ({count:,})" for what, count in (+self.ignored).most_common()]:
             lines.append(f"Left out: {'; '.join(counts)}.")
-        return [line if line.isprintable() else repr(line)[1:-1] for line in lines]
+        return list(map(printable, lines))
 
     def covariates(self) -> set[str]:
         return {name for baseline in (*self.baselines.values(), *self._row_baselines) for name in baseline}

@@ -30,6 +30,7 @@ LOGINS = {
     "trainer": ("SASL_SSL", "SCRAM-SHA-256"),
     "consumer": ("SASL_SSL", "PLAIN"),
     "operator": ("SASL_SSL", "SCRAM-SHA-512"),
+    "status": ("SASL_SSL", "SCRAM-SHA-512"),
 }
 _COLUMNS = (
     (ResourceType.TOPIC, "READ", False),

@@ -1,5 +1,6 @@
 """The variables and the log, without a broker."""
 
+import json
 import subprocess
 import sys
 
@@ -69,3 +70,20 @@ def test_only_the_debug_log_quotes_what_libraries_and_errors_say(level, mentions
     assert "ValueError" in log
     assert "the fit failed" in log
     assert SECRET not in log
+
+
+@pytest.mark.parametrize("level", ["info", "debug"])
+def test_the_json_log_is_an_object_a_line_and_as_discreet(level):
+    command = [sys.executable, "-c", TALKATIVE.replace("sys.argv[1]", "sys.argv[1], 'json'"), level, "bed-7", SECRET]
+    log = subprocess.run(command, capture_output=True, text=True).stderr
+    lines = [json.loads(line) for line in log.splitlines()]
+    assert {tuple(line) for line in lines} == {("time", "level", "logger", "message")}
+    assert any(line["level"] == "error" and "\nTraceback" in line["message"] for line in lines)
+    assert ("bed-7" in log) == (level == "debug")
+
+
+def test_a_worker_that_cannot_start_says_why_in_json(tmp_path):
+    command = [sys.executable, "-m", "posl", "worker", "--log-format=json", "--model", tmp_path / "absent"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert "absent" in json.loads(done.stderr)["message"]

@@ -23,6 +23,7 @@ from posl.cli import main
 from posl_agents.access import Denied
 from posl_agents.outbox import Outgoing
 from posl_agents.streams import read_forecasts, send_observations
+from posl_agents.survey import take_survey
 from posl_agents.topics import ensure_topics
 from posl_schemas.settings import KafkaSettings
 from streams import at, series, wandering
@@ -188,9 +189,12 @@ def test_the_pipeline_runs_on_the_manuals_acls_tells_nothing_and_erases_a_subjec
 
     workers = [start(role) for role in ("learner", "ensembler", "trainer")]
     while_running(workers, lambda: "model" in workers[0].log and b"other" in contents(kafka.root, changelogs[1]))
-    forecasts = [forecast for lot in read_forecasts(consumer, topics, True, 0.1) for forecast in lot]
+    forecasts = [forecast for lot in read_forecasts(consumer, topics, 0, 0.1) for forecast in lot]
     assert len(forecasts) == len(good)
     assert len(read(operator, topics.rejects)) >= 3
+    watcher = kafka.clients("status")
+    survey = take_survey(watcher, ensure_topics(watcher, KAFKA, ["status"], create=False))
+    assert (len(survey.roles["learner"].members), len(survey.rejects) >= 3) == (1, True)
     shown = "".join(worker.metrics() + worker.command_lines() for worker in workers)
     stop(workers)
     shown += "".join(worker.log for worker in workers)
