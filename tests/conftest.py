@@ -1,4 +1,5 @@
 import os
+import shutil
 import time
 from contextlib import closing
 from pathlib import Path
@@ -46,6 +47,12 @@ def local_kafka():
 
 
 @pytest.fixture(scope="session")
+def prometheus_tool():
+    """A function that gives the path of `prometheus` or `promtool`."""
+    return lambda name: shutil.which(name) or _missing(f"no {name} on the PATH")
+
+
+@pytest.fixture(scope="session")
 def data_dir():
     """The folder of real recordings, which are no part of the repository."""
     folder = Path(os.environ.get("POSL_TEST_DATA") or ROOT.parent / "shared" / "data")
@@ -75,8 +82,12 @@ def _is_alive(process):
 
 
 def _no_kafka(error):
+    _missing(f"no Kafka broker: {error}")
+
+
+def _missing(reason):
     under_ci = os.environ.get("CI", "").lower() not in ("", "0", "false")
-    (pytest.fail if under_ci else pytest.skip)(f"no Kafka broker: {error}")
+    (pytest.fail if under_ci else pytest.skip)(reason)
 
 
 def _docker_answers():

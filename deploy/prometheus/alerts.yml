@@ -1,0 +1,81 @@
+# Each alert has a line in the runbook, docs/monitoring.md. The windows suit steps of about a minute.
+groups:
+  - name: posl
+    rules:
+      - alert: PoslNoForecasts
+        expr: (sum(rate(posl_forecasts_total[3m])) or vector(0)) == 0
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: No forecasts are being published.
+
+      - alert: PoslWorkerDown
+        expr: up{job="posl"} == 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer."
+
+      # More than half a minute's work waits, and it is getting more.
+      - alert: PoslLagGrowing
+        expr: |
+          sum by (role) (posl_lag_messages) > 30 * sum by (role) (rate(posl_messages_total[5m]))
+          and sum by (role) (deriv(posl_lag_messages[5m])) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The {{ $labels.role }} is falling behind."
+
+      - alert: PoslForecastsLate
+        expr: histogram_quantile(0.99, sum by (le) (rate(posl_forecast_latency_seconds_bucket[5m]))) > 60
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Forecasts come over a minute after their observations.
+
+      - alert: PoslDataLost
+        expr: sum(increase(posl_inputs_deleted_total[1h])) > 0 or sum(increase(posl_damaged_total[1h])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Inputs were deleted unread, or stored data was damaged.
+
+      - alert: PoslRejectBurst
+        expr: |
+          sum(increase(posl_rejects_total[10m])) > 10
+          and sum(rate(posl_rejects_total[10m])) > 0.05 * sum(rate(posl_messages_total{role="learner"}[10m]))
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: There is more than one reject for every twenty messages.
+
+      # Without a model the age is NaN, which passes no comparison.
+      - alert: PoslModelStale
+        expr: count(posl_partitions{role="learner"} unless on (instance) posl_model_age_seconds < 7 * 86400)
+        for: 3h
+        labels: {severity: warning}
+        annotations:
+          summary: The pooled model is over a week old, or there is none.
+
+      - alert: PoslWorseThanLastValue
+        expr: |
+          sum by (horizon) (rate(posl_squared_error_total{forecaster="posl"}[1h]))
+            > sum by (horizon) (rate(posl_squared_error_total{forecaster="last_value"}[1h]))
+          and sum by (horizon) (increase(posl_scored_forecasts_total[1h])) > 300
+        for: 30m
+        labels: {severity: critical}
+        annotations:
+          summary: "Forecasts {{ $labels.horizon }} steps ahead are worse than the last value."
+
+      # Misses come in runs, so it takes many forecasts to tell five points of coverage from chance.
+      - alert: PoslCoverageOff
+        expr: |
+          abs(
+            sum by (horizon) (rate(posl_covered_forecasts_total[3h]))
+              / sum by (horizon) (rate(posl_scored_forecasts_total[3h]))
+            - max by (horizon) (posl_coverage_target_ratio)
+          ) > 0.05
+          and sum by (horizon) (increase(posl_scored_forecasts_total[3h])) > 1000
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The intervals {{ $labels.horizon }} steps ahead are over five points off their coverage."
