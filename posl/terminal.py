@@ -50,7 +50,7 @@ def forecast_lines(forecast: Forecast, settings: Settings) -> Iterator[str]:
         said = f"{_figure(ahead.forecast)} ({_figure(ahead.lower)} to {_figure(ahead.upper)})"
         if ahead.p_below is not None and settings.threshold is not None:
             said += f", {ahead.p_below:.0%} chance under {settings.threshold:g}"
-        yield f"  +{ahead.horizon} steps: {said}, by {printable(ahead.selected)}"
+        yield f"  step +{ahead.horizon}: {said}, by {printable(ahead.selected)}"
         heaviest_first = sorted(ahead.candidates.items(), key=lambda item: -item[1].weight)
         rows = [
             (f"{each.weight:4.0%}", name, _figure(each.prediction))

@@ -1,4 +1,4 @@
-"""The pipeline on Kafka, with a local broker on the same cores. All parts together take about half an hour."""
+"""The pipeline on Kafka, with a local broker on the same cores. All parts together take about 35 minutes."""
 
 import argparse
 import sys
@@ -108,7 +108,7 @@ def main() -> None:
     add("--backlog-subjects", type=int, default=30_000, help="for `peers`")
     add("--rounds", type=int, default=3, help="for `peers`")
     add("--subjects", type=int, default=100_000, help="for `many` and `recovery`")
-    add("--minutes", type=float, default=11, help="for `many`; eleven take in a snapshot of every state")
+    add("--minutes", type=float, default=13, help="for `many`; every state is written in the eleventh")
     add("--seconds", type=float, default=66, help="for each of the four runs of `few`; at least 6")
     args = parser.parse_args()
     day_old_states()
