@@ -1,4 +1,4 @@
-"""A survey of the pipeline in words, and what is wrong with it. The limits are those of the alert rules."""
+"""A survey of the pipeline in words, and what is wrong with it."""
 
 import time
 from collections import Counter
@@ -24,13 +24,16 @@ def problems(survey: Survey, settings: Settings, max_wait: float) -> Iterator[st
         if not state.members:
             yield f"no worker plays the {role}"
         if state.longest_wait > max_wait:
-            yield f"the {role} is {duration(state.longest_wait)} behind"
+            yield (
+                f"the {role} is {duration(state.longest_wait)} behind"
+                + ", held by a sender's open transaction" * state.is_held
+            )
     sent, rejected = survey.topics["observations"].recent, survey.topics["rejects"].recent
     if rejected > max(_TOO_FEW_TO_JUDGE, REJECTED_SHARE * sent):
         yield f"{rejected:,} rejects from {sent:,} messages in {_RECENTLY}"
     newest = survey.newest_forecast
     is_silent = newest is None or newest.age > RECENT_SECONDS + 2 * settings.step_seconds
-    if is_silent and sent > _TOO_FEW_TO_JUDGE and survey.oldest_recent_observation > max_wait:
+    if is_silent and sent > _TOO_FEW_TO_JUDGE and survey.oldest_recent_observation > min(max_wait, RECENT_SECONDS / 2):
         yield f"observations have come in {_RECENTLY}, but no forecast has been published"
     in_use = newest.record.model_id if newest else None
     if in_use != survey.catalogue.pinned and (pointer := survey.catalogue.models.get(in_use or "")):

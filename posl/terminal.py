@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 
 from posl_schemas.records import Forecast
-from posl_schemas.settings import Settings
 
 _LEAST_WEIGHT = 0.005  # Less would be shown as 0%.
 
@@ -39,7 +38,7 @@ def duration(seconds: float) -> str:
     return f"{max(0, seconds):.0f} s"
 
 
-def forecast_lines(forecast: Forecast, settings: Settings) -> Iterator[str]:
+def forecast_lines(forecast: Forecast) -> Iterator[str]:
     when, target = f"{forecast.time:%Y-%m-%d %H:%M:%S}Z", printable(forecast.target)
     if not forecast.horizons:
         yield f"{when}  no usable {target}; forecasts resume with the next reading"
@@ -48,8 +47,8 @@ def forecast_lines(forecast: Forecast, settings: Settings) -> Iterator[str]:
     yield f"{when}  {target} {_figure(forecast.last_value)} ({forecast.quality}), {model}"
     for ahead in forecast.horizons:
         said = f"{_figure(ahead.forecast)} ({_figure(ahead.lower)} to {_figure(ahead.upper)})"
-        if ahead.p_below is not None and settings.threshold is not None:
-            said += f", {ahead.p_below:.0%} chance under {settings.threshold:g}"
+        if ahead.p_below is not None:
+            said += f", {ahead.p_below:.0%} chance under the threshold"
         yield f"  step +{ahead.horizon}: {said}, by {printable(ahead.selected)}"
         heaviest_first = sorted(ahead.candidates.items(), key=lambda item: -item[1].weight)
         rows = [

@@ -28,13 +28,13 @@ def simulate_ward(beds: int, minutes: int, seed: int = 0) -> list[Observation]:
     >>> first.subject_id, list(first.values), list(first.baseline)
     ('bed-01-1', ['map', 'sbp', 'dbp', 'hr', 'spo2', 'resp'], ['age', 'sex'])
     """
-    if min(beds, minutes, seed) < 0:
-        raise PoslError(f"beds, minutes and seed can't be negative, but are {beds}, {minutes} and {seed}")
     return list(stream_ward(beds, minutes, seed))
 
 
 def stream_ward(beds: int, minutes: int, seed: int) -> Iterator[Observation]:
     """The same, made as it is asked for."""
+    if min(beds, minutes, seed) < 0:
+        raise PoslError("beds, minutes and seed can't be negative")
     return heapq.merge(*(_bed(bed, minutes, seed) for bed in range(1, beds + 1)), key=attrgetter("time"))
 
 

@@ -80,7 +80,8 @@ def test_sizes_may_be_zero_but_not_negative():
         simulate_ward(-1, 10)
 
 
-def test_the_command_writes_a_recording_that_reads_back_as_the_ward(tmp_path, capsys):
+def test_the_command_writes_a_recording_that_reads_back_as_the_ward(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("signal.signal", lambda *_: None)
     assert main(["ward", "--out", str(tmp_path / "ward.csv"), "--beds=3", "--minutes=50", "--seed=4"]) == 0
     rows = [{"subject_id": o.subject_id, "time": o.time, **o.values} for o in simulate_ward(3, 50, 4)]
     assert pd.read_csv(tmp_path / "ward.csv", parse_dates=["time"]).to_dict("records") == rows

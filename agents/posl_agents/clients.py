@@ -10,11 +10,13 @@ from typing import Any
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer
 from confluent_kafka.admin import AdminClient
 
+from posl_agents.logs import Unrepeated
 from posl_agents.security import Security
 
 MAX_MESSAGE_BYTES = 8 << 20
 
 _log = logging.getLogger("posl.kafka")
+_log.addFilter(Unrepeated(lambda record: record.getMessage().startswith("FAIL")))
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Clients:
 
     brokers: str
     security: Security = field(default_factory=Security.from_environment)
+    # By which `posl status` tells the workers apart.
+    member_name: str = field(default_factory=lambda: f"posl-{socket.gethostname()}-{os.getpid()}")
 
     def admin(self, on_error: Callable[[KafkaError], None] = lambda _: None) -> AdminClient:
         """It logs nothing: its callers report failures in their own words."""
@@ -39,7 +43,7 @@ class Clients:
             )
         )
 
-    def reader(self, group: str) -> Consumer:
+    def reader(self, group: str, isolation: str = "read_committed") -> Consumer:
         """A consumer that is assigned its partitions, commits nothing, and reports the end of each partition."""
         return Consumer(
             self._config(
@@ -48,7 +52,7 @@ class Clients:
                     "enable.auto.commit": False,
                     "enable.partition.eof": True,
                     "auto.offset.reset": "earliest",
-                    "isolation.level": "read_committed",
+                    "isolation.level": isolation,
                     "fetch.wait.max.ms": 100,
                     "fetch.queue.backoff.ms": 20,
                     "queued.max.messages.kbytes": 16_384,
@@ -58,12 +62,12 @@ class Clients:
 
     def member(self, group: str, config: dict[str, Any]) -> Consumer:
         """A consumer that is to join `group`."""
-        return Consumer(self._config(config | {"group.id": group, "client.id": _member_name()}))
+        return Consumer(self._config(config | {"group.id": group, "client.id": self.member_name}))
 
     def faust_options(self) -> dict[str, Any]:
         return {
             "broker": [f"aiokafka://{address.strip()}" for address in self.brokers.split(",")],
-            "broker_client_id": _member_name(),
+            "broker_client_id": self.member_name,
             "broker_session_timeout": 15,
             "broker_heartbeat_interval": 1,
             "broker_max_poll_records": 2000,
@@ -85,11 +89,6 @@ class Clients:
     def _config(self, own: dict[str, Any]) -> dict[str, Any]:
         shared = {"bootstrap.servers": self.brokers, "client.id": "posl", "logger": _log, "log_level": 3}
         return shared | self.security.for_librdkafka() | own
-
-
-def _member_name() -> str:
-    """By which `posl status` tells the workers apart."""
-    return f"posl-{socket.gethostname()}-{os.getpid()}"
 
 
 def is_end(message: Message) -> bool:

@@ -7,6 +7,7 @@ import sys
 import threading
 import traceback
 import warnings
+from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -37,7 +38,8 @@ def start_logging(level: str | None = None, form: str | None = None) -> None:
     handler = logging.StreamHandler()
     wording = logging.Formatter if debugging else _Discreet
     handler.setFormatter(_Json(wording()) if form == "json" else wording("%(asctime)s %(levelname)s %(message)s"))
-    handler.addFilter(_Unrepeated())
+    handler.addFilter(Unrepeated(lambda record: record.name.startswith("aiokafka") and record.levelno >= logging.ERROR))
+    handler.addFilter(lambda record: "keepalive" not in record.funcName)  # `Health` watches for stalls, and says which.
     # Libraries never get DEBUG, at which aiokafka prints its requests, the login among them.
     libraries = logging.INFO if debugging else logging.ERROR
     logging.basicConfig(handlers=[handler], level=libraries, force=True)
@@ -75,14 +77,15 @@ def _is_debugging() -> bool:
     return os.environ.get(LEVEL_VARIABLE) == "debug"
 
 
-class _Unrepeated(logging.Filter):
-    """Without a broker, aiokafka says the same a hundred times a second."""
+class Unrepeated(logging.Filter):
+    """Without a broker, the Kafka clients say the same up to a hundred times a second."""
 
-    def __init__(self) -> None:
+    def __init__(self, applies: Callable[[logging.LogRecord], bool]) -> None:
+        self._applies = applies
         self._quiet_until: dict[tuple[str, int], float] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
-        if not record.name.startswith("aiokafka") or record.levelno < logging.ERROR:
+        if not self._applies(record):
             return True
         place = record.pathname, record.lineno
         if record.created < self._quiet_until.get(place, 0):

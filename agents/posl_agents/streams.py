@@ -1,5 +1,6 @@
 """The two ends of the pipeline: observations in, forecasts out."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -20,6 +21,7 @@ _ANSWER_SECONDS = 10
 _CHECK_EVERY = 10_000
 
 _decoder = msgspec.json.Decoder(Forecast)
+_log = logging.getLogger(__name__)
 _subject = attrgetter("subject_id")
 
 
@@ -80,7 +82,8 @@ def read_forecasts(
                     behind.discard(message.partition() or 0)
                 elif key is None or message.key() == key:
                     behind.add(message.partition() or 0)
-                    forecasts.append(decode_forecast(message))
+                    if forecast := decode_forecast(message):
+                        forecasts.append(forecast)
             yield forecasts
             if forecasts:
                 heard_at = time.monotonic()
@@ -106,9 +109,11 @@ def offsets_at(reader: Consumer, topic: str, partitions: Iterable[int], moment: 
     return ends | {number: offset for number, offset in found.items() if offset >= 0}
 
 
-def decode_forecast(message: Message) -> Forecast:
+def decode_forecast(message: Message) -> Forecast | None:
+    """Somebody else's record must not keep the forecasts around it from being read."""
     try:
         return _decoder.decode(message.value() or b"")
-    except msgspec.DecodeError as error:
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
         where = f"offset {message.offset()} of partition {message.partition()} of {message.topic()}"
-        raise PoslError(f"the record at {where} is no forecast: {error}") from None
+        _log.warning("The record at %s is no forecast, and is passed over: %s", where, error)
+        return None

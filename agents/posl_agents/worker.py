@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import signal
 import sys
 import threading
@@ -17,7 +18,7 @@ from confluent_kafka import KafkaException
 from filelock import FileLock, Timeout
 
 from posl_agents import memory, metrics
-from posl_agents.agent import SESSION_SECONDS, Agent
+from posl_agents.agent import SESSION_SECONDS, Agent, is_set_within
 from posl_agents.clients import Clients
 from posl_agents.current_model import CurrentModel
 from posl_agents.ensembler import Ensembler
@@ -128,7 +129,7 @@ class Worker:
                 await asyncio.to_thread(self.current.follow, ModelTopic(self.clients, topics))
                 jobs.append(self._follow_models(stop))
             roles.append(Learner(self.settings, topics, lambda: self.current.model, self.current.drop))
-            await asyncio.to_thread(warm_up, self.settings, self.current.model)
+            await self._warm_up(stop)
         if "ensembler" in self.roles:
             roles.append(Ensembler(self.settings, topics))
         if "trainer" in self.roles:
@@ -143,6 +144,14 @@ class Worker:
         memory.collect_seldom()
         self.health.started = True
         await asyncio.gather(*jobs)
+
+    async def _warm_up(self, stop: asyncio.Event) -> None:
+        warming = asyncio.create_task(asyncio.to_thread(warm_up, self.settings, self.current.model))
+        while not warming.done():
+            if await is_set_within(stop, 0.05):
+                _log.info("The worker has stopped")
+                os._exit(0)  # The compiler cannot be interrupted, and there is nothing to commit yet.
+        await warming
 
     async def _wait_for_kafka(self, stop: asyncio.Event) -> Topics | None:
         while not stop.is_set():

@@ -7,6 +7,7 @@ import argparse
 import importlib
 import logging
 import sys
+import textwrap
 from collections.abc import Sequence
 
 from posl_schemas.errors import PoslError
@@ -53,7 +54,13 @@ def _parser() -> argparse.ArgumentParser:
     for name in COMMANDS:
         module = importlib.import_module(f"posl.cli.{name}")
         description = module.__doc__ or ""
-        command = commands.add_parser(name, help=description.partition("\n")[0], description=description)
+        paragraphs = [textwrap.fill(paragraph, 78) for paragraph in description.split("\n\n")]
+        command = commands.add_parser(
+            name,
+            help=description.partition("\n")[0],
+            description="\n\n".join(paragraphs),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser

@@ -1,6 +1,9 @@
 """Read the forecasts topic.
 
-Prints new forecasts as JSON lines. With --out, writes the whole topic as a table, without repeats.
+Prints new forecasts as JSON lines.
+
+With --out, writes the whole topic as a table, without repeats.
+
 With --subject, follows one subject from an hour ago; a terminal shows each forecast in words, with its weights.
 """
 
@@ -12,15 +15,12 @@ import time
 from collections.abc import Iterable, Iterator
 from itertools import chain, takewhile
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import msgspec
 
 from posl.cli import options
+from posl.terminal import forecast_lines
 from posl_schemas.records import Forecast
-
-if TYPE_CHECKING:
-    from posl_schemas.settings import Settings
 
 _FORECASTS_A_WRITE = 5000
 _LOOK_BACK_SECONDS = 3600
@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from posl_agents.streams import read_forecasts
 
-    settings, clients, topics = options.connect(args, "consumer")
+    _, clients, topics = options.connect(args, "consumer")
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())  # The usual way to end, so the table is still written.
@@ -55,8 +55,8 @@ def run(args: argparse.Namespace) -> None:
     else:
         print(f"Following {args.subject!r} from an hour ago.", file=sys.stderr)
         lots_of_one = _without_repeats(lots)
-        if not (_print_words(lots_of_one, settings) if sys.stdout.isatty() else _print_json(lots_of_one)):
-            print(f"No forecast came for {args.subject!r}. Ids must match exactly.", file=sys.stderr)
+        if not (_print_words(lots_of_one) if sys.stdout.isatty() else _print_json(lots_of_one)):
+            print(f"No forecast came for {args.subject!r}.", file=sys.stderr)
 
 
 def _without_repeats(lots: Iterable[list[Forecast]]) -> Iterator[list[Forecast]]:
@@ -81,12 +81,10 @@ def _print_json(lots: Iterable[list[Forecast]]) -> int:
     return count
 
 
-def _print_words(lots: Iterable[list[Forecast]], settings: "Settings") -> int:
-    from posl.terminal import forecast_lines
-
+def _print_words(lots: Iterable[list[Forecast]]) -> int:
     count = 0
     for forecast in chain.from_iterable(lots):
-        print(*forecast_lines(forecast, settings), sep="\n")
+        print(*forecast_lines(forecast), sep="\n")
         count += 1
     return count
 

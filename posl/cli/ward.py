@@ -1,6 +1,7 @@
 """Stream a simulated ICU ward to Kafka, or write it as a recording.
 
-The stream starts at the present time, with ids that no other run has. When it ends, its patients are discharged.
+The stream starts at the present time, with ids that no other run has, and fills the beds in the ward's first twenty
+minutes. When it ends, its patients are discharged.
 """
 
 import argparse
@@ -33,8 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help=f"of the ward's time (default: until Ctrl-C, or {_RECORDED_MINUTES} with --out)",
     )
-    add("--speed", type=options.positive_number, default=1, metavar="X", help="X times real time (default: 1)")
-    add("--seed", type=options.count, metavar="N", help="default: other patients each time")
+    add("--speed", type=options.positive_number, default=1, metavar="X", help="of the stream (default: real time)")
+    add("--seed", type=int, metavar="N", help="default: other patients each time")
     options.add_brokers(parser)
     options.add_settings(parser)
 
@@ -43,7 +44,8 @@ def run(args: argparse.Namespace) -> None:
     from posl.ward import stream_ward
 
     minutes = args.minutes or (_RECORDED_MINUTES if args.out else sys.maxsize)
-    ward = stream_ward(args.beds, minutes, args.seed or secrets.randbits(32))
+    ward = stream_ward(args.beds, minutes, secrets.randbits(32) if args.seed is None else args.seed)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     if args.out:
         print(f"Wrote {_write(ward, args.out):,} observations to {args.out}.", file=sys.stderr)
     else:
@@ -81,9 +83,8 @@ def _stream(ward: Iterable[Observation], args: argparse.Namespace) -> None:
             if each.exit:
                 del present[subject]
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         print(f"Streaming {args.beds:,} beds. The first patient is {run_name}-bed-01-1.", file=sys.stderr)
         send_observations(clients, topics, live(), key_of)
     exits = [Observation(subject, time + timedelta(minutes=1), exit=True) for subject, time in present.items()]
-    print(f"Discharged {send_observations(clients, topics, exits, key_of):,} patients.", file=sys.stderr)
+    print(f"Patients discharged: {send_observations(clients, topics, exits, key_of):,}.", file=sys.stderr)

@@ -89,6 +89,15 @@ def test_the_pipeline_writes_the_same_table_as_posl_forecast(commands, ward, mod
     assert (piped_header, sorted(piped)) == (header, sorted(expected))
 
 
+def test_a_worker_that_is_still_compiling_stops_cleanly(commands, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "kernels"))
+    worker = commands.worker()
+    wait_for(lambda: list((tmp_path / "kernels").rglob("*.nbi")))
+    worker.terminate()
+    assert worker.wait() == 0
+    assert "took up" not in commands.log.read_text()
+
+
 def test_a_kill_a_lost_disk_and_bad_or_misplaced_records_change_no_forecast(commands, clients, topics, ward):
     def send(observations):
         """The subjects with ids in the first half come unkeyed, to the wrong partition."""

@@ -83,6 +83,28 @@ def test_a_worker_that_has_caught_up_has_no_lag_even_after_a_transaction(clients
     assert ([member.partitions for member in learner.members], learner.lag, learner.longest_wait) == ([2], 0, 0)
 
 
+def test_an_open_transaction_is_named_as_the_cause_of_a_wait(command, clients, topics):
+    producer = clients.transactional_producer(f"{topics.prefix}-sender")
+    producer.init_transactions()
+    producer.begin_transaction()
+    for partition in range(2):
+        producer.produce(topics.observations.name, b"1", partition=partition)
+    producer.flush()
+    send_counts(clients, topics, [1])
+    out = command("status", "--max-wait", "0.001")[1]
+    producer.abort_transaction()
+    assert re.search(r"^learner +0 +12 ", out, re.MULTILINE)
+    assert "behind, held by a sender's open transaction" in out
+
+
+def test_a_record_that_is_no_forecast_is_named_and_passed_over(command, clients, topics, caplog):
+    publish(clients, topics, posl.Forecaster().observe(at(0, "a", map=80)))
+    write(clients, [Outgoing(topics.forecasts.name, b"a", b"hello")])
+    assert command("consume", "--subject=a", "--until-idle=0.01")[1].count("\n") == 1
+    assert "offset 1 of partition" in caplog.text
+    assert "Current model" in command("status")[1]
+
+
 def problems(sent=1000, rejected=0, forecast_age=1, wait=1, short=0, model_age=0, pinned=False, step_seconds=60):
     [forecast] = posl.Forecaster().observe(at(0, "a", map=80))
     catalogue = Catalogue()
