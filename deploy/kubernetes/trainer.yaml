@@ -10,7 +10,6 @@ spec:
   template:
     metadata:
       labels: {app.kubernetes.io/name: posl, app.kubernetes.io/component: trainer}
-      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9464"}
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false

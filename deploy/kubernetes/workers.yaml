@@ -6,12 +6,13 @@ spec:
   serviceName: posl-worker
   replicas: 2
   podManagementPolicy: Parallel
+  # A volume is only a cache, but it holds patients' readings.
+  persistentVolumeClaimRetentionPolicy: {whenScaled: Delete, whenDeleted: Delete}
   selector:
     matchLabels: {app.kubernetes.io/name: posl, app.kubernetes.io/component: worker}
   template:
     metadata:
       labels: {app.kubernetes.io/name: posl, app.kubernetes.io/component: worker}
-      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9464"}
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false

@@ -9,12 +9,19 @@ groups:
         annotations:
           summary: No forecasts are being published.
 
+      # A container that has ended is no longer a target, so it is missed only by the count.
       - alert: PoslWorkerDown
-        expr: up{job="posl"} == 0
+        expr: count(up{job="posl"} == 0) or sum(up{job="posl"}) < max_over_time(sum(up{job="posl"})[1h:1m])
         for: 3m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} does not answer."
+          summary: A worker does not answer, or there are fewer than within the last hour.
+
+      - alert: PoslRestarting
+        expr: changes(process_start_time_seconds{job="posl"}[30m]) > 2 or changes(posl_trainer_restarts_total[30m]) > 2
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }}, or its trainer, keeps restarting."
 
       # More than half a minute's work waits, and it is getting more.
       - alert: PoslLagGrowing
@@ -33,8 +40,15 @@ groups:
         annotations:
           summary: Forecasts come over a minute after their observations.
 
+      # A new worker finds a loss before its first scrape, and then the counter is never seen to rise.
       - alert: PoslDataLost
-        expr: sum(increase(posl_inputs_deleted_total[1h])) > 0 or sum(increase(posl_damaged_total[1h])) > 0
+        expr: |
+          count(
+            increase(posl_inputs_deleted_total[1h]) > 0
+            or increase(posl_damaged_total[1h]) > 0
+            or (posl_inputs_deleted_total > 0 unless posl_inputs_deleted_total offset 1h)
+            or (posl_damaged_total > 0 unless posl_damaged_total offset 1h)
+          )
         labels: {severity: critical}
         annotations:
           summary: Inputs were deleted unread, or stored data was damaged.

@@ -30,9 +30,35 @@ tests:
       - {alertname: PoslWorkerDown, eval_time: 2m}
       - alertname: PoslWorkerDown
         eval_time: 13m
+        exp_alerts: &down
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "A worker does not answer, or there are fewer than within the last hour."}
+
+  - name: one worker's container goes, and with it the target
+    interval: 1m
+    input_series:
+      - {series: 'up{job="posl", instance="a"}', values: 1x90}
+      - {series: 'up{job="posl", instance="b"}', values: 1x10 stale}
+    alert_rule_test:
+      - {alertname: PoslWorkerDown, eval_time: 10m}
+      - {alertname: PoslWorkerDown, eval_time: 15m, exp_alerts: *down}
+      - {alertname: PoslWorkerDown, eval_time: 80m}
+
+  - name: one worker restarts once, another again and again, and so does a trainer
+    interval: 1m
+    input_series:
+      - {series: 'process_start_time_seconds{job="posl", instance="a"}', values: 0x5 300x15}
+      - {series: 'process_start_time_seconds{job="posl", instance="b"}', values: 0x10 600+60x10}
+      - {series: 'posl_trainer_restarts_total{job="posl", instance="c"}', values: 0x10 5+5x10}
+    alert_rule_test:
+      - {alertname: PoslRestarting, eval_time: 10m}
+      - alertname: PoslRestarting
+        eval_time: 15m
         exp_alerts:
-          - exp_labels: {severity: warning, job: posl, instance: a}
-            exp_annotations: {summary: a does not answer.}
+          - exp_labels: {severity: warning, job: posl, instance: b}
+            exp_annotations: {summary: "b, or its trainer, keeps restarting."}
+          - exp_labels: {severity: warning, job: posl, instance: c}
+            exp_annotations: {summary: "c, or its trainer, keeps restarting."}
 
   - name: the learner falls behind and then catches up, while the ensembler's lag grows but stays small
     interval: 1m
@@ -78,6 +104,14 @@ tests:
             exp_annotations: {summary: "Inputs were deleted unread, or stored data was damaged."}
       - {alertname: PoslDataLost, eval_time: 90m}
       - {alertname: PoslDataLost, eval_time: 102m, exp_alerts: *lost}
+
+  - name: a new worker has found a loss by its first scrape
+    interval: 1m
+    input_series:
+      - {series: 'posl_inputs_deleted_total{role="learner"}', values: _x4 50x90}
+    alert_rule_test:
+      - {alertname: PoslDataLost, eval_time: 6m, exp_alerts: *lost}
+      - {alertname: PoslDataLost, eval_time: 70m}
 
   - name: a trickle of rejects, and then a burst
     interval: 1m

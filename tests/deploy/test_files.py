@@ -59,8 +59,8 @@ def test_the_image_gets_every_package_and_does_not_run_as_root():
 
 
 def test_the_manifests_fit_their_schemas():
-    assert {file.name for file in KUBERNETES.iterdir()} == {"kustomization.yaml", *KUSTOMIZATION["resources"]}
-    assert [kubernetes_validate.validate(each, "1.34", strict=True) for each in MANIFESTS] == ["1.34"] * 6
+    assert {file.name for file in KUBERNETES.glob("*.yaml")} == {"kustomization.yaml", *KUSTOMIZATION["resources"]}
+    assert [kubernetes_validate.validate(each, "1.34", strict=True) for each in MANIFESTS] == ["1.34"] * 4
 
 
 def test_the_pods_run_the_commands_that_compose_does():
@@ -78,8 +78,7 @@ def test_the_pods_run_the_commands_that_compose_does():
 
 
 def test_the_settings_load():
-    in_cluster = tomllib.loads(manifest("ConfigMap", "posl-settings")["data"]["settings.toml"])
-    assert posl.load_settings(in_cluster).kafka.replication_factor == 3
+    assert posl.load_settings(KUBERNETES / "settings.toml").kafka.replication_factor == 3
     assert posl.load_settings(ROOT / "deploy/settings.toml").candidates == posl.load_settings().candidates
 
 

@@ -95,7 +95,7 @@ def test_the_logs_are_json_and_the_services_stop_cleanly(stack):
         container.process.stop()
         stack.containers.remove(container)
         assert container.process.exit_code == 0, container.log.read_text()
-    assert re.search(r"Discharged \d+ patients", stack.ward.log.read_text())
+    assert re.search(r"Patients discharged: \d+", stack.ward.log.read_text())
     for container in stack.trainer, *stack.workers:
         lines = list(map(json.loads, container.log.read_text().splitlines()))
         assert lines[-1]["message"] == "The worker has stopped"
