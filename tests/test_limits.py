@@ -15,7 +15,7 @@ from prometheus_client import REGISTRY
 
 import posl
 from offline import Seat, messages, passed_on, rejected
-from posl.cli.consume import _write
+from posl.cli.consume import _without_repeats, _write
 from posl_agents.batches import OVERSIZED_HEADER, bounded
 from posl_models.design import Design
 from posl_models.historical.network import MAX_WIDTH, Network, Standardiser
@@ -144,7 +144,9 @@ def test_consume_keeps_a_time_that_comes_again_after_a_reset(tmp_path):
     records = run(observations)
     assert len({record.time for record in records}) < len(records)
     with pytest.warns(UserWarning, match="late"):
-        assert _write([records[:110], records[90:]], tmp_path / "out.csv") == len(posl.forecast(observations))
+        assert _write(_without_repeats([records[:110], records[90:]]), tmp_path / "out.csv") == len(
+            posl.forecast(observations)
+        )
 
 
 @pytest.mark.parametrize("cut", [0, 3, 40])
