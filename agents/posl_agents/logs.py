@@ -34,7 +34,7 @@ def start_logging(level: str | None = None, form: str | None = None) -> None:
     """Take over logging, warnings and uncaught errors. A child process that gives no arguments gets its parent's."""
     form = os.environ[FORMAT_VARIABLE] = form or os.environ.get(FORMAT_VARIABLE) or "text"
     level = os.environ[LEVEL_VARIABLE] = level or os.environ.get(LEVEL_VARIABLE) or "info"
-    debugging = level == "debug"
+    debugging = _is_debugging()
     handler = logging.StreamHandler()
     wording = logging.Formatter if debugging else _Discreet
     handler.setFormatter(_Json(wording()) if form == "json" else wording("%(asctime)s %(levelname)s %(message)s"))

@@ -102,10 +102,12 @@ def offsets_at(reader: Consumer, topic: str, partitions: Iterable[int], moment: 
             raise PoslError(f"Kafka does not give the offsets of partition {failed.partition} of {topic}")
         return {answer.partition: answer.offset for answer in answers}
 
+    if moment <= 0:
+        return ask(partitions, OFFSET_BEGINNING)
     ends = ask(partitions, OFFSET_END)  # First, so that a record that comes in between is not passed over.
     if moment == math.inf:
         return ends
-    found = ask(ends, int(1000 * moment) if moment > 0 else OFFSET_BEGINNING)
+    found = ask(ends, int(1000 * moment))
     return ends | {number: offset for number, offset in found.items() if offset >= 0}
 
 
