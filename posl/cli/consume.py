@@ -46,16 +46,19 @@ def run(args: argparse.Namespace) -> None:
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())  # The usual way to end, so the table is still written.
-    since = 0 if args.out else None if args.subject is None else time.time() - _LOOK_BACK_SECONDS
-    lots = takewhile(lambda _: not stop.is_set(), read_forecasts(clients, topics, since, args.until_idle, args.subject))
+
+    def lots(since: float | None) -> Iterator[list[Forecast]]:
+        coming = read_forecasts(clients, topics, since, args.until_idle, args.subject)
+        return takewhile(lambda _: not stop.is_set(), coming)
+
     if args.out:
-        print(f"Wrote {_write(_without_repeats(lots), args.out):,} forecasts to {args.out}.", file=sys.stderr)
+        print(f"Wrote {_write(_without_repeats(lots(since=0)), args.out):,} forecasts to {args.out}.", file=sys.stderr)
     elif args.subject is None:
-        _print_json(lots)
+        _print_json(lots(since=None))
     else:
         print(f"Following {args.subject!r} from an hour ago.", file=sys.stderr)
-        lots_of_one = _without_repeats(lots)
-        if not (_print_words(lots_of_one) if sys.stdout.isatty() else _print_json(lots_of_one)):
+        show = _print_words if sys.stdout.isatty() else _print_json
+        if not show(_without_repeats(lots(since=time.time() - _LOOK_BACK_SECONDS))):
             print(f"No forecast came for {args.subject!r}.", file=sys.stderr)
 
 

@@ -18,12 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
     add("--port", type=int, default=2575, help="default: %(default)s")
-    add(
-        "--timezone",
-        type=options.zone,
-        metavar="ZONE",
-        help="of times with no zone, such as Europe/Paris (default: UTC)",
-    )
+    options.add_timezone(parser)
     add("--unit", type=_unit, action="append", default=[], metavar="SIGNAL=UNIT", help="overrules a stated unit")
     add("--max-message-bytes", type=options.count, default=1_000_000, metavar="N", help="default: %(default)s")
     add("--max-connections", type=options.count, default=64, metavar="N", help="default: %(default)s")

@@ -35,12 +35,13 @@ def add_model(parser: argparse.ArgumentParser) -> None:
 def add_recordings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help="recordings, folders, or - for stdin")
     parser.add_argument("--subjects", type=Path, metavar="FILE", help="baseline covariates, a row for each subject")
-    add = parser.add_argument_group("what a file leaves open").add_argument
+    left_open = parser.add_argument_group("what a file leaves open")
+    add = left_open.add_argument
     add(
         "--column", type=_pair, action="append", default=[], metavar="OURS=THEIRS", help="such as map=ART1 or time=when"
     )
     add("--unit", type=_pair, action="append", default=[], metavar="SIGNAL=UNIT", help="such as map=kPa")
-    add("--timezone", type=zone, metavar="ZONE", help="of times with no zone, such as Europe/Paris (default: UTC)")
+    add_timezone(left_open)
     add("--repeated-hour", choices=("first", "second"), help="which it is, where daylight saving ends")
     add("--date-order", choices=("dmy", "mdy"), help="whether the day or the month comes first")
     add("--time-unit", choices=("ms", "s", "min", "h", "excel"), help="of times that are numbers")
@@ -57,7 +58,13 @@ def _pair(text: str) -> tuple[str, str]:
     return name, value
 
 
-def zone(name: str) -> ZoneInfo:
+def add_timezone(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--timezone", type=_zone, metavar="ZONE", help="of times with no zone, such as Europe/Paris (default: UTC)"
+    )
+
+
+def _zone(name: str) -> ZoneInfo:
     try:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):
