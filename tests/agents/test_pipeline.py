@@ -4,7 +4,6 @@ import re
 import socket
 import subprocess
 import sys
-import urllib.request
 from collections import Counter
 
 import msgspec
@@ -15,6 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import posl
 from agents.kafka_tools import read, wait_for, write
+from loopback import open_url
 from posl_agents.outbox import Outgoing
 from posl_agents.streams import send_observations
 from posl_agents.topics import partition_of
@@ -48,7 +48,7 @@ class Commands:
         assert self.workers[-1].poll() is None, self.log.read_text()
         if not (address := re.search(r"http://\S+", self.log.read_text())):
             return 0
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(address[0]) as answer:
+        with open_url(address[0]) as answer:
             families = text_string_to_metric_families(answer.read().decode())
         return sum(sample.value for family in families for sample in family.samples if sample.name == name)
 

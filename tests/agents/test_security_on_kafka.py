@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 import sys
-import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
@@ -19,6 +18,7 @@ from rocksdict import AccessType, Options, Rdict
 import posl
 from agents.kafka_tools import read, wait_for, write
 from agents.secured_kafka import PASSWORD, SecuredKafka, acl, results
+from loopback import open_url
 from posl.cli import main
 from posl_agents.access import Denied
 from posl_agents.outbox import Outgoing
@@ -77,7 +77,7 @@ class Worker:
 
     def metrics(self):
         address = re.search(r"http://\S+/metrics", self.log)[0]
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(address) as answer:
+        with open_url(address) as answer:
             return answer.read().decode()
 
     def command_lines(self):

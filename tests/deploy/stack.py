@@ -9,13 +9,13 @@ import shutil
 import sys
 import urllib.error
 import urllib.parse
-import urllib.request
 from contextlib import ExitStack
 from pathlib import Path
 
 import yaml
 from dockerfile_parse import DockerfileParser
 
+from loopback import open_url
 from posl.broker import LocalBroker
 from posl.broker.local import free_port
 from posl.tether import TetheredProcess
@@ -38,9 +38,7 @@ def dockerfile(instruction):
 def get(port, path):
     """The body of the answer, or None without a good one."""
     try:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-            f"http://127.0.0.1:{port}{path}"
-        ) as page:
+        with open_url(f"http://127.0.0.1:{port}{path}") as page:
             return page.read().decode()
     except (urllib.error.URLError, ConnectionError):
         return None

@@ -6,13 +6,13 @@ import subprocess
 import sys
 import time
 import urllib.error
-import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
+from loopback import open_url
 from posl.broker import LocalBroker
 from posl.broker.config import HOST
 from posl.broker.local import free_port
@@ -22,7 +22,6 @@ STALL_SECONDS = 10
 PATIENCE_SECONDS = 120
 
 _PROPERTIES = {"group.min.session.timeout.ms": "1000", "log.cleaner.backoff.ms": "500"}
-_opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def wait_for(condition, what):
@@ -76,7 +75,7 @@ class Worker:
         if not (address := re.search(r"metrics at (http://[^/]+)", self.said())):
             return None, ""
         try:
-            with _opener.open(address[1] + path, timeout=5) as answer:
+            with open_url(address[1] + path, timeout=5) as answer:
                 return answer.status, answer.read().decode()
         except urllib.error.HTTPError as error:
             with error:
