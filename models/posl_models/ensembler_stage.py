@@ -38,7 +38,7 @@ class EnsemblerStage:
     """`(state, candidates) -> (state, forecasts)`, with no I/O, no clock and no effect of batching."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+        self._settings, self._settings_id = settings, settings.id
         self._layout = Layout()
         self._adapted = AdaptedLibrary(settings, self._layout)
         self._labels = (settings.candidates, settings.horizons, settings.pooled_ensembles, self._adapted.inputs)
@@ -68,9 +68,8 @@ class EnsemblerStage:
         standing, changes = self._alarm.run(every, stays.states, stays.ended, p_episode, phases)
         warnings = Warnings(every, p_episode, phases, [*compress(standing, stays.published)], changes)
         forecast, uncertainty, weights, selected = map(_by_horizon, columns)
-        return Forecasts(
-            self._settings, published, asked, forecast, uncertainty, weights, selected, [*tallies], warnings
-        )
+        answers = (forecast, uncertainty, weights, selected, [*tallies], warnings)
+        return Forecasts(self._settings, published, asked, *answers, self._settings_id)
 
     def encode_state(self, state: Floats) -> bytes:
         return pack_state((self._layout.description, state.tobytes()))

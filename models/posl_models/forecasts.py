@@ -47,6 +47,7 @@ class Forecasts:
     selected: Ints
     tallies: list[Floats]  # By horizon: how earlier forecasts turned out at these steps.
     warnings: Warnings
+    settings_id: str | None = None
 
     @property
     def predictions(self) -> Floats:
@@ -76,6 +77,8 @@ class Forecasts:
                 p_episode=None if flags & STALE else next(p_episode),
                 warning=KINDS[warning],
                 location=batch.locations.get(position),
+                threshold=self.settings.threshold,
+                settings_id=self.settings_id,
             )
             for subject, warning, seconds, step, flags, level, age, quality, position in zip(
                 batch.subjects, self.warnings.standing, *map(np.ndarray.tolist, columns), strict=True
@@ -107,6 +110,8 @@ class Forecasts:
                         p_episode=figures[0],
                         last_value=figures[1],
                         location=location,
+                        threshold=self.settings.threshold,
+                        settings_id=self.settings_id,
                     )
                 )
         return events

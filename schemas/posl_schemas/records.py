@@ -13,6 +13,7 @@ SubjectId = Annotated[str, Meta(min_length=1, max_length=256)]
 Status = Literal["ok", "no_target"]
 Quality = Literal["good", "carried", "suspect", "stuck"]
 WarningKind = Literal["imminent", "ongoing", "no_signal"]
+Cause = Literal["silent", "missing", "out_of_range"]
 Reason = Literal[
     "empty",
     "not_json",
@@ -64,7 +65,9 @@ class Forecast(Struct, gc=False):
 
     `last_value` is the newest usable reading of the target, `target_age` steps old. With the status `no_target`
     there are no horizons, and no further record until the target is back. `p_episode` is the probability that an
-    episode begins soon, `warning` the warning that stands, and `location` the baseline field of that name.
+    episode begins soon, and null where it is not known. `warning` is the warning that stands, with the `cause` and
+    `reading` of its event. `location` is the baseline field of that name. `threshold` is the one that was in force,
+    and `settings_id` differs between workers whose settings would give other results.
     """
 
     subject_id: str
@@ -81,14 +84,19 @@ class Forecast(Struct, gc=False):
     p_episode: float | None = None
     warning: WarningKind | None = None
     location: str | None = None
+    threshold: float | None = None
+    settings_id: str | None = None
+    cause: Cause | None = None
+    reading: float | None = None
 
 
 class WarningEvent(Struct, gc=False):
     """A warning was raised or cleared at the step that starts at `time`. A subject has at most one at a time.
 
     An episode is `imminent` while it is likely and has not begun, and `ongoing` once it has. `no_signal` means that
-    the target is too old to forecast from. A warning clears because the subject has `recovered`, because another has
-    `replaced` it, or because the stay has `ended`.
+    the subject's state is not known. Its `cause` is that the subject is `silent`, that the target is `missing` from
+    what it sends, or that the target is `out_of_range`, and then `reading` is that value. A warning clears because
+    the subject has `recovered`, because another has `replaced` it, or because the stay has `ended`.
     """
 
     subject_id: str
@@ -102,6 +110,10 @@ class WarningEvent(Struct, gc=False):
     last_value: float | None
     location: str | None
     version: int = RECORD_VERSION
+    threshold: float | None = None
+    settings_id: str | None = None
+    cause: Cause | None = None
+    reading: float | None = None
 
 
 class Reject(Struct):

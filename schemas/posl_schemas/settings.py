@@ -1,11 +1,12 @@
 """Every setting, with its default and its bounds. `docs/settings.md` explains them."""
 
+import hashlib
 import math
 from collections import Counter
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct, field, json, structs
 
 from posl_schemas.signals import Range, Signal
 
@@ -20,6 +21,7 @@ MINIMISERS = ("discrete", "nnls", "convex", "softmax")
 META_LEARNERS = ("exponential_weights", "fixed_share", "boa", "mlpol")
 META_LEARNER_PLUG_INS = "posl.metalearners"
 SEASON_SECONDS = {"hour": 3600, "day": 86_400, "week": 604_800}
+_BESIDE_THE_RESULTS = ("kafka", "codes", "folds", "trainer")
 
 
 class Section(Struct, frozen=True, forbid_unknown_fields=True):
@@ -179,6 +181,12 @@ class Settings(Section, frozen=True):
             raise ValueError("`threshold` must be a finite number")
         if self.risk.loss == "log" and self.ranges[self.target] != (0, 1):
             raise ValueError(f"log loss is for a binary target: set `{self.target} = [0, 1]` under [signals]")
+
+    @property
+    def id(self) -> str:
+        """A short digest of the settings that shape a worker's results."""
+        shaping = {name: value for name, value in structs.asdict(self).items() if name not in _BESIDE_THE_RESULTS}
+        return hashlib.sha256(json.encode(shaping, order="sorted")).hexdigest()[:12]
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
