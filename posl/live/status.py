@@ -30,6 +30,13 @@ def problems(survey: Survey, settings: Settings, max_wait: float) -> Iterator[st
     for role, state in survey.roles.items():
         if not state.members:
             yield f"no worker plays the {role}" + " yet: one is starting" * bool(state.starting)
+        if state.unassigned:
+            yield f"{state.unassigned} of the {role}'s partitions have no worker, as when partitions were added"
+        if state.overshot:
+            yield (
+                f"the {role}'s offsets are past the end of {state.overshot} of its partitions, "
+                "as when a topic was made anew or restored from a copy"
+            )
         if state.longest_wait > max_wait:
             yield (
                 f"the {role} is {duration(state.longest_wait)} behind"

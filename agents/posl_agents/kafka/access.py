@@ -14,6 +14,7 @@ from confluent_kafka.admin import AclOperation, AdminClient
 
 from posl_agents.kafka.addresses import Address
 from posl_agents.kafka.clients import Clients
+from posl_agents.kafka.groups import describe_groups
 from posl_agents.kafka.security import Security
 from posl_agents.kafka.tokens import NoToken, tokens_of
 from posl_schemas.errors import PoslError
@@ -24,7 +25,18 @@ _PROBE_SECONDS = 0.5
 # Kafka requests: size, kind, version, correlation id, no client id. Only the first may come before a login.
 _API_VERSIONS = struct.pack(">ihh4sh", 10, 18, 0, b"posl", -1)
 _METADATA = struct.pack(">ihh4shi?", 15, 3, 4, b"posl", -1, 0, False)
-_DENIALS = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZATION_FAILED)
+_PASSING = (
+    KafkaError._TRANSPORT,
+    KafkaError._TIMED_OUT,
+    KafkaError._TIMED_OUT_QUEUE,
+    KafkaError._ALL_BROKERS_DOWN,
+    KafkaError._RESOLVE,
+    KafkaError.REQUEST_TIMED_OUT,
+    KafkaError.NETWORK_EXCEPTION,
+    KafkaError.NOT_CONTROLLER,
+    KafkaError.BROKER_NOT_AVAILABLE,
+    KafkaError.LEADER_NOT_AVAILABLE,
+)
 
 
 class NoBroker(PoslError):
@@ -33,6 +45,15 @@ class NoBroker(PoslError):
 
 class Denied(PoslError):
     """Waiting will not help."""
+
+
+class HangsUp(Denied):
+    """The protocol is wrong, or else a load balancer has no broker behind it yet."""
+
+
+def failure(what: str, error: KafkaError) -> PoslError:
+    """`NoBroker` if the request was cut off or timed out."""
+    return (NoBroker if error.code() in _PASSING else PoslError)(f"{what}: {error.str()}")
 
 
 class Needs(NamedTuple):
@@ -85,7 +106,7 @@ def connect(clients: Clients) -> tuple[AdminClient, set[str]]:
             _raise_if_refusal(clients, error)
         hang_ups += any(_hangs_up(address, clients.security) for address in clients.addresses)
     if hang_ups == len(_ATTEMPT_SECONDS):  # Fewer may be a broker that is stopping.
-        raise Denied(
+        raise HangsUp(
             f"{clients.brokers} takes the connection and hangs up: POSL_SECURITY_PROTOCOL is "
             f"{clients.security.protocol}; is that the listener's protocol, and does it want a client certificate?"
         )
@@ -136,7 +157,7 @@ def _raise_if_refusal(clients: Clients, error: KafkaError) -> None:
         raise Denied(f"Kafka wants a client certificate that it trusts: check POSL_TLS_CERT_FILE ({text})")
 
 
-def require_access(admin: AdminClient, prefix: str, roles: Iterable[str]) -> None:
+def require_access(clients: Clients, admin: AdminClient, prefix: str, roles: Iterable[str]) -> None:
     """Raise, naming every ACL on a topic or a group that the roles lack."""
     topics: set[tuple[str, AclOperation]] = set()
     groups: set[tuple[str, AclOperation]] = set()
@@ -151,8 +172,10 @@ def require_access(admin: AdminClient, prefix: str, roles: Iterable[str]) -> Non
         answers = admin.describe_topics(TopicCollection(list(dict(topics))), **options)
         missing += [f"{op.name.title()} on the topic {name}" for name, op in topics if _lacks(answers[name], op)]
     if groups:
-        answers = admin.describe_consumer_groups(list(dict(groups)), **options)
-        missing += [f"{op.name.title()} on the group {name}" for name, op in groups if _lacks(answers[name], op)]
+        found = describe_groups(clients, dict(groups), _ANSWER_SECONDS)
+        allowed = {name: group.operations for name, group in found.items() if group.operations is not None}
+        lacking = [(name, op) for name, op in groups if name in allowed and op.value not in allowed[name]]
+        missing += [f"{op.name.title()} on the group {name}" for name, op in lacking]
     if missing:
         raise Denied(f"Kafka's ACLs do not allow this user: {'; '.join(sorted(missing))}. See docs/security.md")
 
@@ -162,5 +185,5 @@ def _lacks(answer: Future[Any], operation: AclOperation) -> bool:
     try:
         allowed = answer.result().authorized_operations
     except KafkaException as error:
-        return error.args[0].code() in _DENIALS
+        return bool(error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED)
     return bool(allowed) and operation not in allowed

@@ -15,6 +15,11 @@ from posl_agents.kafka.security import Security
 from posl_agents.monitoring.logs import Unrepeated
 from posl_schemas.settings import KafkaSettings
 
+# A NAT or a load balancer may drop an idle connection without a word. So a client hangs up first, and takes a request
+# that has no answer for a dead connection long before librdkafka's minute.
+IDLE_SECONDS = 30
+_REQUEST_SECONDS = 10
+
 _log = logging.getLogger("posl.kafka")
 _log.addFilter(Unrepeated(lambda record: record.getMessage().startswith("FAIL")))
 
@@ -38,11 +43,14 @@ class Clients:
 
     def admin(self, on_error: Callable[[KafkaError], None] = lambda _: None) -> AdminClient:
         """It logs nothing: its callers report failures in their own words."""
-        return AdminClient(self._config({"log_level": 0, "error_cb": on_error}))
+        return AdminClient(self._config({"log_level": 0, "error_cb": on_error, "socket.timeout.ms": 30_000}))
 
     def producer(self, patience_seconds: int = 0) -> Producer:
         """A producer that keeps order and makes no duplicates. By default it never gives up."""
-        return Producer(self._producer_config({"message.timeout.ms": patience_seconds * 1000}))
+        config = {"message.timeout.ms": patience_seconds * 1000}
+        if patience_seconds:  # There must be time to try again on a new connection.
+            config["socket.timeout.ms"] = 1000 * min(max(1, patience_seconds // 3), _REQUEST_SECONDS)
+        return Producer(self._producer_config(config))
 
     def transactional_producer(self, transactional_id: str) -> Producer:
         return Producer(
@@ -79,6 +87,7 @@ class Clients:
             "broker_session_timeout": 15,
             "broker_heartbeat_interval": 1,
             "broker_max_poll_records": 2000,
+            "consumer_connections_max_idle_ms": IDLE_SECONDS * 1000,
             "consumer_auto_offset_reset": "earliest",
             **self.security.for_faust(),
         }
@@ -97,6 +106,11 @@ class Clients:
     def _config(self, own: dict[str, Any]) -> dict[str, Any]:
         servers = ",".join(map(str, self.addresses))
         shared = {"bootstrap.servers": servers, "client.id": "posl", "logger": _log, "log_level": 3}
+        shared |= {
+            "connections.max.idle.ms": IDLE_SECONDS * 1000,
+            "socket.keepalive.enable": True,
+            "socket.timeout.ms": _REQUEST_SECONDS * 1000,
+        }
         return shared | self.security.for_librdkafka() | own
 
 

@@ -9,7 +9,7 @@ from confluent_kafka import KafkaError, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, OffsetSpec
 from confluent_kafka.cimpl import NewTopic
 
-from posl_agents.kafka.access import Denied
+from posl_agents.kafka.access import Denied, failure
 from posl_agents.kafka.topic_settings import REQUIRED
 from posl_schemas.errors import PoslError
 
@@ -111,4 +111,4 @@ def _failure(name: str, error: KafkaError) -> PoslError:
             "Check `kafka.partitions` and `kafka.replication_factor`, or have an administrator create the topics. "
             "See docs/brokers.md"
         )
-    return PoslError(f"cannot create the topic {name}: {error.str()}")
+    return failure(f"cannot create the topic {name}", error)

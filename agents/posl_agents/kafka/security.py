@@ -108,6 +108,15 @@ class Security:
             config |= {"sasl.username": self.username, "sasl.password": self.password}
         return {name: value for name, value in config.items() if value is not None}
 
+    def for_aiokafka(self) -> dict[str, Any]:
+        from posl_agents.kafka.faust_tokens import TokenProvider
+
+        options = {"security_protocol": self.protocol, "ssl_context": self.tls_context()}
+        login: dict[str, Any] = {"sasl_plain_username": self.username, "sasl_plain_password": self.password}
+        if self.token_source:
+            login = {"sasl_oauth_token_provider": TokenProvider(tokens_of(self.token_source), dict(self.extensions))}
+        return options | login | {"sasl_mechanism": self.mechanism} if self.mechanism else options
+
     def for_faust(self) -> dict[str, Any]:
         # Slow to import, and only workers need it.
         from faust.auth import OAuthCredentials, SASLCredentials, SSLCredentials

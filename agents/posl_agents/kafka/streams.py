@@ -111,6 +111,15 @@ def offsets_at(reader: Consumer, topic: str, partitions: Iterable[int], moment: 
     return ends | {number: offset for number, offset in found.items() if offset >= 0}
 
 
+def committed_offsets(
+    clients: Clients, group: str, topic: str, partitions: Iterable[int], seconds: float = _ANSWER_SECONDS
+) -> dict[int, int]:
+    """By partition, the group's offset, which is negative if it has none."""
+    with closing(clients.reader(group)) as reader:
+        asked = [TopicPartition(topic, number) for number in partitions]
+        return {each.partition: each.offset for each in reader.committed(asked, seconds)}
+
+
 def decode_forecast(message: Message) -> Forecast | None:
     """Somebody else's record must not keep the forecasts around it from being read."""
     try:

@@ -8,12 +8,13 @@ from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
 import msgspec
-from confluent_kafka import Consumer, ConsumerGroupTopicPartitions, KafkaException, Message, TopicPartition
+from confluent_kafka import Consumer, KafkaException, Message, TopicPartition
 from confluent_kafka.admin import ConfigResource
 
 from posl_agents.kafka.clients import Clients, is_end
-from posl_agents.kafka.model_topic import Catalogue, ModelTopic
-from posl_agents.kafka.streams import decode_forecast, offsets_at
+from posl_agents.kafka.groups import describe_groups
+from posl_agents.kafka.model_topic import Catalogue, ModelTopic, Unanswered
+from posl_agents.kafka.streams import committed_offsets, decode_forecast, offsets_at
 from posl_agents.kafka.topics import Topic, Topics
 from posl_schemas.errors import PoslError
 from posl_schemas.records import Forecast, Reject
@@ -57,6 +58,8 @@ class RoleState(NamedTuple):
     longest_wait: float
     is_held: bool = False  # That message is in a transaction that is still open.
     starting: Sequence[Member] = ()
+    unassigned: int = 0  # Partitions that no member has, while the members have others.
+    overshot: int = 0  # Partitions that end before the group's offset.
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,8 @@ def take_survey(clients: Clients, topics: Topics, look_back: float = 0) -> Surve
             return _Surveyor(clients, topics, _Logs(reader), _Logs(peeker)).survey(look_back)
     except KafkaException as error:
         raise PoslError(f"Kafka did not answer: {error.args[0].str()}") from None
+    except Unanswered as error:
+        raise PoslError(str(error)) from None
 
 
 class _Logs:
@@ -168,30 +173,26 @@ class _Surveyor:
         return None
 
     def _role(self, role: str, source: Topic) -> RoleState:
-        asked = [ConsumerGroupTopicPartitions(self._topics.group(role))]
-        [answer] = self._admin.list_consumer_group_offsets(asked, request_timeout=_ANSWER_SECONDS).values()
-        done = {each.partition: each.offset for each in answer.result().topic_partitions if each.topic == source.name}
-        ends = self._logs.offsets(source, math.inf)
+        done = committed_offsets(self._clients, self._topics.group(role), source.name, range(source.partitions))
+        ends, written = self._logs.offsets(source, math.inf), self._uncommitted.offsets(source, math.inf)
+        overshot = [done.pop(number) for number, end in written.items() if done[number] > end]
         nexts = {number: max(first, done.get(number, 0)) for number, first in self._logs.offsets(source, 0).items()}
         # Offsets alone would take the mark that ends a transaction for a message that waits.
         waiting = list(self._logs.read(source, {n: offset for n, offset in nexts.items() if offset < ends[n]}, 1))
-        written = self._uncommitted.offsets(source, math.inf)
         held = list(self._uncommitted.read(source, {n: end for n, end in ends.items() if end < written[n]}, 1))
         firsts = {message.partition() or 0: message.offset() or 0 for message in held + waiting}
         lag = sum(max(0, written[number] - offset) for number, offset in firsts.items())
         wait, hold = (max(map(_age, messages), default=0) for messages in (waiting, held))
-        starting: list[Member] = []
-        with suppress(KafkaException):
-            starting = self._members(f"{role}-starting")
-        return RoleState(self._members(role), lag, max(wait, hold), hold > wait, starting)
+        members, starting = self._members(role), self._members(f"{role}-starting")
+        assigned = sum(member.partitions for member in members)
+        unassigned = max(0, source.partitions - assigned) if assigned else 0
+        return RoleState(members, lag, max(wait, hold), hold > wait, starting, unassigned, len(overshot))
 
     def _members(self, role: str) -> list[Member]:
-        asked = [self._topics.group(role)]
-        [answer] = self._admin.describe_consumer_groups(asked, request_timeout=_ANSWER_SECONDS).values()
-        return sorted(
-            Member(member.client_id, len(member.assignment.topic_partitions) if member.assignment else 0)
-            for member in answer.result().members
-        )
+        name = self._topics.group(role)
+        if (group := describe_groups(self._clients, [name], _ANSWER_SECONDS).get(name)) is None:
+            raise PoslError(f"Kafka did not describe the group {name} within {_ANSWER_SECONDS} s")
+        return sorted(Member(member.name, len(member.partitions)) for member in group.members)
 
     def _rejects(self) -> Iterator[Dated[Reject]]:
         for message in self._logs.latest(self._topics.rejects, REJECTS_READ):

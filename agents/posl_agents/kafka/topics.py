@@ -13,7 +13,7 @@ from aiokafka.partitioner import murmur2
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import AdminClient, TopicDescription
 
-from posl_agents.kafka.access import Denied, connect, require_access
+from posl_agents.kafka.access import Denied, connect, failure, require_access
 from posl_agents.kafka.access import NoBroker as NoBroker
 from posl_agents.kafka.clients import Clients
 from posl_agents.kafka.creation import CREATE_SECONDS, Creator, Plan
@@ -90,7 +90,7 @@ def ensure_topics(
     admin, existing = connect(clients)
     creator, roles = Creator(admin), list(roles)
     try:
-        topics = _find(admin, existing, settings, roles, creator if create else None)
+        topics = _find(clients, admin, existing, settings, roles, creator if create else None)
     finally:
         creator.report(say)
     if {"learner", "ensembler"} & set(roles):
@@ -102,7 +102,12 @@ def ensure_topics(
 
 
 def _find(
-    admin: AdminClient, existing: set[str], settings: KafkaSettings, roles: list[str], creator: Creator | None
+    clients: Clients,
+    admin: AdminClient,
+    existing: set[str],
+    settings: KafkaSettings,
+    roles: list[str],
+    creator: Creator | None,
 ) -> Topics:
     wanted = wanted_settings(settings.max_record_bytes)
 
@@ -128,16 +133,16 @@ def _find(
                 f"{topics['observations'].name} has {count} partitions but {topic.name} has {topic.partitions}. "
                 "State cannot follow a change of the count: start afresh under another `kafka.topic_prefix`"
             )
-    require_access(admin, settings.topic_prefix, roles)
+    require_access(clients, admin, settings.topic_prefix, roles)
     if creator or f"{settings.topic_prefix}.warnings" in existing:
         with suppress(Denied):
             warnings = ensure({"warnings": count})
-            require_access(admin, settings.topic_prefix, ["warner"] if "ensembler" in roles else [])
+            require_access(clients, admin, settings.topic_prefix, ["warner"] if "ensembler" in roles else [])
             topics |= warnings
     fields: dict[str, Any] = {kind.replace("-", "_"): topic for kind, topic in topics.items()}
     found = Topics(settings.topic_prefix, **fields)
     try:
-        require_access(admin, settings.topic_prefix, ["rejecter"] if "ensembler" in roles else [])
+        require_access(clients, admin, settings.topic_prefix, ["rejecter"] if "ensembler" in roles else [])
     except Denied:
         return replace(found, ensembler_may_reject=False)
     return found
@@ -153,5 +158,5 @@ def _describe(admin: AdminClient, name: str) -> Topic:
         except KafkaException as error:
             # A new topic takes a moment to reach every broker.
             if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART or time.monotonic() > deadline:
-                raise PoslError(f"cannot look up the topic {name}: {error.args[0].str()}") from None
+                raise failure(f"cannot look up the topic {name}", error.args[0]) from None
             time.sleep(0.05)

@@ -11,10 +11,11 @@ from contextlib import ExitStack, closing, suppress
 from itertools import takewhile
 from pathlib import Path
 
-from confluent_kafka import KafkaException, TopicPartition
+from confluent_kafka import KafkaException
 from faust.types import TP
 
 from posl_agents.kafka.clients import Clients
+from posl_agents.kafka.streams import committed_offsets
 from posl_agents.runtime.faust_internals import Membership
 from posl_agents.runtime.holdings import Holdings
 from posl_agents.runtime.peers import Peers
@@ -120,8 +121,8 @@ def _copy_ahead(
             return read_checkpoint(stores[number].get(CHECKPOINT_KEY), role.source).next_offset >= offset
 
         for _ in range(_MAX_ROUNDS):
-            wanted, began = _answered(clients, group, role.source.name, share), time.monotonic()
-            last_read = began
+            wanted = committed_offsets(clients, group, role.source.name, share, _ANSWER_SECONDS)
+            last_read = began = time.monotonic()
             while behind := [number for number in share if not holds(number, wanted[number])]:
                 if any([*pool.map(has_read_more, behind)]):
                     last_read = time.monotonic()
@@ -131,10 +132,3 @@ def _copy_ahead(
                     time.sleep(0.5)
             if is_over() or time.monotonic() < began + _FRESH_SECONDS:
                 return
-
-
-def _answered(clients: Clients, group: str, topic: str, partitions: list[int]) -> dict[int, int]:
-    """The group's offsets."""
-    with closing(clients.reader(group)) as reader:
-        asked = [TopicPartition(topic, number) for number in partitions]
-        return {each.partition: each.offset for each in reader.committed(asked, _ANSWER_SECONDS)}
