@@ -7,16 +7,25 @@ from contextlib import nullcontext
 from itertools import count, islice
 from typing import Any
 
+from msgspec import Struct
+
 from posl_models.core.compiled import Floats
 from posl_models.ensembler_stage import EnsemblerStage
 from posl_models.forecasts import Forecasts
 from posl_models.head_start import ensembler_compiled_meanwhile
 from posl_models.learner_stage import LearnerStage
 from posl_models.pooled.model import PooledModel
-from posl_schemas.records import Observation
+from posl_schemas.records import Forecast, Observation, WarningEvent
 from posl_schemas.settings import Settings
 
 BATCH_SIZE = 1024
+
+
+class Owed(Struct):
+    """What the states have moved past, but an error kept from the caller."""
+
+    forecasts: list[Forecast] = []
+    events: list[WarningEvent] = []
 
 
 class Driver:
@@ -27,6 +36,7 @@ class Driver:
             model.check(settings)
         self.model, self.settings = model, settings
         self.rejects: Counter[str] = Counter()
+        self.owed = Owed()
         self.learner, self.ensembler = LearnerStage(self.settings), EnsemblerStage(self.settings)
         self.learner_states = _States()
         self.ensembler_states: dict[str, Floats] = {}

@@ -1,15 +1,16 @@
 """The public face of the driver: observations in, records out."""
 
 import os
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
 from posl.engine.choosing import Choice, ModelLike, SettingsLike, as_model
-from posl.engine.driver import Driver
+from posl.engine.driver import Driver, Owed
 from posl.engine.saving import decode_driver, encode_driver
 from posl_models.pooled.gaps import model_gaps
+from posl_models.pooled.model import PooledModel
 from posl_schemas.decoding import to_observation
 from posl_schemas.errors import PoslError, caution
 from posl_schemas.files import atomic_path
@@ -21,7 +22,8 @@ class Forecaster:
 
     `model` may be a path, and `settings` a dictionary or a TOML file.
     Assign to `model` to take up another pooled model. `rejects` counts the observations that were not used, by reason.
-    `on_warning` is called with each event that the pipeline would publish on `posl.warnings`.
+    `on_warning` is called with each event that the pipeline would publish on `posl.warnings`. If it raises, it
+    still gets the other events; then its error is raised, and the next call returns the forecasts.
 
     >>> forecaster = Forecaster()
     >>> [record] = forecaster.observe({"subject_id": "bed-7", "time": "2021-01-01T11:05:00Z", "values": {"map": 71.5}})
@@ -43,7 +45,29 @@ class Forecaster:
 
     def _take(self, driver: Driver) -> None:
         self._driver, self._categories = driver, driver.settings.categories
-        self.model, self.settings, self.rejects = driver.model, driver.settings, driver.rejects
+        self.settings = driver.settings
+
+    @property
+    def model(self) -> PooledModel | None:
+        """The pooled model in use. One that does not fit the settings is refused, and the one before it stays."""
+        return self._driver.model
+
+    @model.setter
+    def model(self, model: ModelLike) -> None:
+        pooled, settings = as_model(model), self._driver.settings
+        if pooled and pooled is not self.model:
+            pooled.check(settings)
+            for gap in model_gaps(pooled, settings):
+                caution(gap)
+        self._driver.model = pooled
+
+    @property
+    def rejects(self) -> Counter[str]:
+        return self._driver.rejects
+
+    @rejects.setter
+    def rejects(self, counts: Mapping[str, int]) -> None:
+        self._driver.rejects = counts if isinstance(counts, Counter) else Counter(counts)
 
     @property
     def salvaged(self) -> Counter[str]:
@@ -57,17 +81,42 @@ class Forecaster:
     def observe_many(self, observations: Iterable[Observation | Mapping[str, Any]]) -> list[Forecast]:
         """The same records as `observe` would give one by one, at a fraction of the cost."""
         checked = [to_observation(observation, self._categories) for observation in observations]
-        self._driver.model, self._driver.rejects = self.model, self.rejects
-        batches = list(self._driver.batches(checked))
-        if self.on_warning:
-            for event in (event for batch in batches for event in batch.events()):
-                self.on_warning(event)
-        return [record for batch in batches for record in batch.records()]
+        driver = self._driver
+        forecasts, events = driver.owed.forecasts, deque(driver.owed.events)
+        driver.owed = Owed()  # `on_warning` may itself observe, copy or save.
+        try:
+            for batch in driver.batches(checked):
+                forecasts += batch.records()
+                events += batch.events() if self.on_warning else ()
+            self._tell(events)
+        except BaseException as error:
+            driver.owed = Owed(forecasts + driver.owed.forecasts, [*events, *driver.owed.events])
+            error.add_note(f"The next call returns the {len(forecasts):,} forecast(s) made, even `observe_many([])`.")
+            raise
+        return forecasts
+
+    def _tell(self, events: deque[WarningEvent]) -> None:
+        """The first error is raised as it is, not in a group, so that the caller's `except` knows it."""
+        errors: list[Exception] = []
+        while events and self.on_warning:
+            try:
+                self.on_warning(events.popleft())
+            except Exception as error:
+                errors.append(error)
+        if errors:
+            for later, count in Counter(map(repr, errors[1:])).items():
+                errors[0].add_note(f"`on_warning` then raised {later} for {count:,} more event(s).")
+            raise errors[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings, the model and every subject's state to one file. It holds ids and recent readings."""
+        data = encode_driver(self._driver)
+        try:
+            decode_driver(data, self._driver.settings)
+        except PoslError as error:
+            raise PoslError(f"{path} is left as it was, because what was to be saved would not load: {error}") from None
         with atomic_path(Path(path)) as draft:
-            draft.write_bytes(self._encode())
+            draft.write_bytes(data)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], settings: SettingsLike = None) -> Self:
@@ -80,7 +129,7 @@ class Forecaster:
 
     def copy(self) -> Self:
         """An independent forecaster in the same state, as for trying out what would follow from an observation."""
-        twin = self._of(decode_driver(self._encode(), self.settings))
+        twin = self._of(decode_driver(encode_driver(self._driver), self._driver.settings))
         twin.on_warning = self.on_warning
         return twin
 
@@ -96,7 +145,3 @@ class Forecaster:
         forecaster.on_warning = None
         forecaster._take(driver)
         return forecaster
-
-    def _encode(self) -> bytes:
-        self._driver.model, self._driver.rejects = self.model, self.rejects
-        return encode_driver(self._driver)

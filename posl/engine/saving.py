@@ -2,9 +2,9 @@
 
 import time
 
-from msgspec import Struct
+from msgspec import Struct, field
 
-from posl.engine.driver import Driver
+from posl.engine.driver import Driver, Owed
 from posl.engine.model_settings import check_harmless
 from posl_models.core import arrays
 from posl_models.core.envelope import Envelope
@@ -25,6 +25,7 @@ class _Saved(Struct):
     ensembler_states: dict[str, bytes]
     rejects: dict[str, int]
     salvaged: dict[str, int]
+    owed: Owed = field(default_factory=Owed)
 
 
 def encode_driver(driver: Driver) -> bytes:
@@ -35,6 +36,7 @@ def encode_driver(driver: Driver) -> bytes:
         {key: driver.ensembler.encode_state(state) for key, state in driver.ensembler_states.items()},
         driver.rejects,
         driver.learner.counts,
+        driver.owed,
     )
     return _ENVELOPE.seal(arrays.encode(saved))
 
@@ -54,4 +56,5 @@ def decode_driver(data: bytes, settings: Settings | None) -> Driver:
     driver.ensembler_states = {key: driver.ensembler.decode_state(each) for key, each in saved.ensembler_states.items()}
     driver.rejects.update(saved.rejects)
     driver.learner.counts.update(saved.salvaged)
+    driver.owed = saved.owed
     return driver
