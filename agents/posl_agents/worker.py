@@ -10,7 +10,7 @@ import time
 from collections.abc import Collection, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from posl_agents.kafka.model_topic import ModelTopic
 from posl_agents.kafka.topics import NoBroker, Topics, ensure_topics
 from posl_agents.monitoring import metrics
 from posl_agents.monitoring.health import Health, Work, exit_at_once
+from posl_agents.monitoring.mix import state_settings
 from posl_agents.roles.current_model import CurrentModel
 from posl_agents.roles.ensembler import EnsemblerRole
 from posl_agents.roles.learner import LearnerRole
@@ -52,6 +53,10 @@ class Worker:
     current: CurrentModel
     health: Health = field(default_factory=Health)
     session_seconds: float = SESSION_SECONDS
+
+    def __post_init__(self) -> None:
+        name = state_settings(self.clients.member_name, self.settings)
+        object.__setattr__(self, "clients", replace(self.clients, member_name=name))
 
     def run(self) -> None:
         """Work until SIGTERM or Ctrl-C, then commit and return. Any error ends the process with code 1."""

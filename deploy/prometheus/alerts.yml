@@ -77,6 +77,16 @@ groups:
         annotations:
           summary: "Subjects that have not left get no forecast ({{ $labels.cause }}); posl status names them."
 
+      # It fires once for each side of the mix. Workers that restart one by one have five minutes to agree again.
+      - alert: PoslSettingsMixed
+        expr: |
+          count by (settings_id, threshold) (posl_settings_info)
+          and on () count(count by (settings_id) (posl_settings_info)) > 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The workers' settings differ: some have {{ $labels.settings_id }}, with threshold {{ $labels.threshold }}."
+
       # By then the trainer has tried twice to mend it.
       - alert: PoslDrift
         expr: max(posl_drift) > 0

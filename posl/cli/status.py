@@ -21,13 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from posl.live.status import describe, problems, risks
+    from posl.live.status import describe, problems, risks, unknowns
     from posl_agents.kafka.survey import take_survey
 
     settings, clients, topics = options.connect(args, "status", create=False)
     survey = take_survey(clients, topics, settings.idle_seconds)
     wrong = [f"WRONG: {problem}." for problem in problems(survey, settings, args.max_wait)]
-    print(
-        *describe(survey), *(f"Warning: {risk}." for risk in risks(survey)), *wrong or ["Nothing is wrong."], sep="\n"
-    )
+    verdict = [*(f"Not known: {unknown}." for unknown in unknowns(survey, settings)), *wrong] or ["Nothing is wrong."]
+    print(*describe(survey), *(f"Warning: {risk}." for risk in risks(survey)), *verdict, sep="\n")
     return 1 if wrong else 0

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from posl.live.dark import dark_subjects
 from posl.output.terminal import columns, duration, printable
 from posl_agents.kafka.survey import RECENT_SECONDS, REJECTS_READ, Survey
+from posl_agents.monitoring import mix
 from posl_schemas.settings import Settings
 
 STALE_MODEL_SECONDS = 7 * 86_400
@@ -19,6 +20,7 @@ _RECENTLY = f"the last {duration(RECENT_SECONDS)}"
 
 
 def problems(survey: Survey, settings: Settings, max_wait: float) -> Iterator[str]:
+    yield from map(printable, mix.mixes(_worker_names(survey)))
     dark = dark_subjects(survey.observations, settings)
     for subject, seconds, cause in dark[:_DARK_SHOWN]:
         yield printable(f"{subject[:80]!r} has been dark for {duration(seconds)}: {cause[:300]}")
@@ -54,6 +56,15 @@ def problems(survey: Survey, settings: Settings, max_wait: float) -> Iterator[st
         age = time.time() - pointer.published_at
         if age > STALE_MODEL_SECONDS:
             yield f"the model in use is {duration(age)} old"
+
+
+def unknowns(survey: Survey, settings: Settings) -> Iterator[str]:
+    return map(printable, mix.unknowns(_worker_names(survey), settings))
+
+
+def _worker_names(survey: Survey) -> set[str]:
+    members = (member for state in survey.roles.values() for member in (*state.members, *state.starting))
+    return {member.name for member in (*members, *survey.trainers)}
 
 
 def risks(survey: Survey) -> Iterator[str]:

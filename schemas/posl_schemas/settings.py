@@ -184,9 +184,13 @@ class Settings(Section, frozen=True):
 
     @property
     def id(self) -> str:
-        """A short digest of the settings that shape a worker's results."""
+        """A short digest of the settings that shape a worker's results, however numbers and ranges are written."""
         shaping = {name: value for name, value in structs.asdict(self).items() if name not in _BESIDE_THE_RESULTS}
-        return hashlib.sha256(json.encode(shaping, order="sorted")).hexdigest()[:12]
+        shaping["signals"] = self.ranges, self.context
+        # From Python, a learner's options may hold anything, such as NumPy's numbers.
+        text = json.encode(shaping, enc_hook=lambda value: value.tolist() if hasattr(value, "tolist") else repr(value))
+        plain = json.Decoder(float_hook=lambda digits: int(x) if (x := float(digits)).is_integer() else x).decode(text)
+        return hashlib.sha256(json.encode(plain, order="sorted")).hexdigest()[:12]
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:

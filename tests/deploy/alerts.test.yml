@@ -224,3 +224,24 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, cause: silent}
             exp_annotations: {summary: "Subjects that have not left get no forecast (silent); posl status names them."}
+
+  - name: all workers take new settings, one after the other, beside one that states none; then one goes back
+    interval: 1m
+    input_series:
+      - {series: 'up{job="posl", instance="older"}', values: 1x40}
+      - {series: 'posl_settings_info{instance="a", settings_id="aa", threshold="65"}', values: 1x9 stale _x14 1x15}
+      - {series: 'posl_settings_info{instance="a", settings_id="bb", threshold="60"}', values: _x10 1x14 stale}
+      - {series: 'posl_settings_info{instance="b", settings_id="aa", threshold="65"}', values: 1x12 stale}
+      - {series: 'posl_settings_info{instance="b", settings_id="bb", threshold="60"}', values: _x13 1x27}
+    alert_rule_test:
+      - {alertname: PoslSettingsMixed, eval_time: 9m}
+      - {alertname: PoslSettingsMixed, eval_time: 12m}
+      - {alertname: PoslSettingsMixed, eval_time: 16m}
+      - {alertname: PoslSettingsMixed, eval_time: 24m}
+      - alertname: PoslSettingsMixed
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: {severity: critical, settings_id: aa, threshold: "65"}
+            exp_annotations: {summary: "The workers' settings differ: some have aa, with threshold 65."}
+          - exp_labels: {severity: critical, settings_id: bb, threshold: "60"}
+            exp_annotations: {summary: "The workers' settings differ: some have bb, with threshold 60."}

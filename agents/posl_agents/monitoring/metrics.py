@@ -70,6 +70,7 @@ TRAINER_SCORE = Gauge("posl_trainer_score", "Held-out loss over the last value's
 DRIFT = Gauge("posl_drift", "1 while the pooled model does unusually badly on more subjects than chance explains")
 DRIFT_SHARE = Gauge("posl_drift_subjects_ratio", "Share of subjects on which it does so; by chance, a quarter")
 TRAINER_RESTARTS = Counter("posl_trainer_restarts", "Times that the trainer's process ended and was started again")
+SETTINGS = Gauge("posl_settings_info", "1 for the settings that this worker has", ["settings_id", "threshold"])
 
 # A series that appears only with its first event hides that event from rate().
 for _reason in get_args(Reason):
