@@ -5,7 +5,7 @@ import socket
 import socketserver
 import ssl
 import threading
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,6 +20,7 @@ from posl.live.unusable import with_causes
 from posl.readers.codes import Chart
 from posl.readers.hl7 import Feed
 from posl.readers.hl7_message import UnfitMessage, acknowledgements
+from posl.readers.hl7_visits import Visit
 from posl.readers.recording import ReadOptions
 from posl_agents.kafka.clients import Clients
 from posl_agents.kafka.outbox import Outbox, Outgoing
@@ -29,6 +30,7 @@ from posl_schemas.records import Observation
 _HANDSHAKE_SECONDS = 10
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.5, 15
 _MAX_REASONS = 200
+_MAX_VISITS = 10_000
 
 _log = logging.getLogger(__name__)
 
@@ -78,6 +80,7 @@ class Gateway(socketserver.ThreadingTCPServer):
         self._connections: set[socket.socket] = set()
         self._dialled: set[socket.socket] = set()
         self._diallers: list[threading.Thread] = []
+        self._visits: dict[str, Visit | None] = {}  # The one that was heard of longest ago comes first.
         self._closing = threading.Event()
         self._lock = threading.Lock()
         self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
@@ -189,11 +192,23 @@ class Gateway(socketserver.ThreadingTCPServer):
 
     def _pass_on(self, message: str) -> None:
         chart = Chart(self._options)
-        feed = Feed(chart, datetime.now(UTC))
-        feed.take(message)
+        news: dict[str, Visit | None] = {}
+        feed = Feed(chart, ChainMap(news, self._visits), datetime.now(UTC))
+        with self._lock:
+            feed.take(message)
         self._publish(with_causes(list(chart.observations()), feed.unusable, self._options.settings.target))
+        self._remember(news)  # Only now, so that a message that has to be sent again means the same.
         self._count(Counter(chart.notes.values()), logging.INFO)
         self._count(Counter({f"left out: {reason}": count for reason, count in chart.ignored.items()}), logging.INFO)
+
+    def _remember(self, visits: dict[str, Visit | None]) -> None:
+        with self._lock:
+            for subject, visit in visits.items():
+                self._visits.pop(subject, None)
+                if visit is not None:
+                    self._visits[subject] = visit
+            while len(self._visits) > _MAX_VISITS:
+                del self._visits[next(iter(self._visits))]
 
     def _count(self, events: Counter[str], level: int) -> None:
         """Logs the first of each kind, the tenth, the hundredth and so on."""

@@ -5,18 +5,21 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from datetime import UTC, date, datetime, timedelta
+from itertools import product
 from typing import NamedTuple
 
 import pandas as pd
 
 from posl.readers.recording import ReadOptions, Recording
 from posl.readers.signals import CUFF, convert, signal_name
-from posl.readers.vocabulary import MDC_UNITS, SIGNAL_CODES, Coding
+from posl.readers.sites import OTHER_SITE, Circumstances, names_other_site
+from posl.readers.vocabulary import GENERIC_PRESSURES, MDC_UNITS, SIGNAL_CODES, Coding
 from posl_schemas.errors import PoslError
 from posl_schemas.records import Baseline, Observation
 
 _CLOCK_SLACK = timedelta(minutes=30)
 _CLOCK_RESET = timedelta(days=1)
+_PRESSURES = (*CUFF, *CUFF.values())
 
 
 class CodedSignal(NamedTuple):
@@ -27,6 +30,7 @@ class CodedSignal(NamedTuple):
     code: str
     channel: str = ""  # Which of a monitor's modules measured it.
     favour: int = 0  # Among channels with the same code, the highest is preferred.
+    is_generic: bool = False  # Then it may be a cuff's.
 
 
 class _Reading(NamedTuple):
@@ -36,8 +40,8 @@ class _Reading(NamedTuple):
     correction: bool
 
     @property
-    def preference(self) -> tuple[bool, int, int, bool]:
-        return not self.plausible, self.source.rank, -self.source.favour, not self.correction
+    def preference(self) -> tuple[bool, bool, int, int, bool]:
+        return self.source.is_generic, not self.plausible, self.source.rank, -self.source.favour, not self.correction
 
 
 class Chart:
@@ -58,25 +62,38 @@ class Chart:
         chosen = [*((code, signal) for signal, code in options.columns.items()), *options.settings.codes.items()]
         self._chosen = {code: (signal, rank - len(chosen)) for rank, (code, signal) in enumerate(chosen)}
 
-    def signal_of(self, codings: list[Coding], by_cuff: bool = False) -> CodedSignal | None:
+    def signal_of(self, codings: list[Coding], around: Circumstances) -> CodedSignal | None:
         """What a reading with these codes is of. None, and counted, if it is of no signal in the settings."""
-        found = self.signal_or_name(codings, by_cuff)
+        found = self.signal_or_name(codings, around)
         return None if isinstance(found, str) else found
 
-    def signal_or_name(self, codings: list[Coding], by_cuff: bool = False, channel: str = "") -> CodedSignal | str:
+    def signal_or_name(self, codings: list[Coding], around: Circumstances, channel: str = "") -> CodedSignal | str:
         """For what the settings do not use, our name for it or else `code:` and its code."""
         code = codings[0].code if codings else ""
-        spellings = [(each.system, spelling) for each in codings for spelling in (each.code, each.standard)]
-        keys = [key for system, spelling in spellings for key in (f"{system}|{spelling}", spelling)]
-        keys = [*(f"{key}@{channel}" for key in keys), *keys]
-        found = next((self._chosen[key] for key in keys if key in self._chosen), None)
-        name = ""
-        if found is None and (usual := [each.usual for each in codings if each.usual]):
+        chosen = list(self._chosen_for(codings, channel))
+        usual = [each.usual for each in codings if each.usual]
+        signals = {signal for signal, _ in (*usual, *(choice for _, choice in chosen))}
+        if overruled := not signals.isdisjoint(_PRESSURES) and around.is_elsewhere(codings):
+            usual = [each for each in usual if each[0] not in _PRESSURES]
+            # Whoever maps the other site's own code means it.
+            chosen = [
+                (coding, choice)
+                for coding, choice in chosen
+                if choice[0] not in _PRESSURES or (names_other_site([coding]) and not coding.usual)
+            ]
+        found = chosen[0][1] if chosen else None
+        name, is_generic = "", False
+        if found is None and usual:
             name, rank = min(usual, key=lambda each: (each[0] not in CUFF.values(), each[1]))
-            name = CUFF.get(name, name) if by_cuff else name
+            is_generic = SIGNAL_CODES[name][rank] in GENERIC_PRESSURES
+            name = CUFF[name] if name in CUFF and around.is_by_cuff(codings) else name
             found = self._names[name] or "", rank
         if found is not None and found[0] in self._ranges:
-            return CodedSignal(*found, code, channel)
+            return CodedSignal(*found, code, channel, is_generic=is_generic)
+        if overruled and not name:
+            self.ignored[OTHER_SITE] += 1
+            own = (each.code for each in codings if each.code and names_other_site([each]))
+            return f"code:{next(own, code)[:40]}"
         if name in CUFF.values():
             self.ignored[f"cuff pressures ({name}), which are not taken for arterial ones"] += 1
         elif name:
@@ -84,6 +101,13 @@ class Chart:
         else:
             self.ignored[f"readings with the code {code[:40]!r}, which [codes] maps to no signal"] += 1
         return name if name and name not in self._ranges else f"code:{code[:40]}"
+
+    def _chosen_for(self, codings: list[Coding], channel: str) -> Iterator[tuple[Coding, tuple[str, int]]]:
+        """What flags and settings say of these codes, with the most particular first."""
+        for suffix, coding in product((f"@{channel}", ""), codings):
+            for spelling, system in product((coding.code, coding.standard), (f"{coding.system}|", "")):
+                if choice := self._chosen.get(system + spelling + suffix):
+                    yield coding, choice
 
     def add(self, subject: str, time: datetime, coded: CodedSignal, value: float, unit: str, correction: bool) -> bool:
         """Whether the value could be read."""

@@ -27,6 +27,9 @@ _ROLES = {
     "exit": "exit",
     "baseline": "baseline",
 }
+# Columns that say where a reading was taken, and how. CLIF files a cuff's pressure under `map`, and tells it only here.
+BODY_SITES = ("bodysite", "bodysitecode", "bodysitename", "meassite", "meassitename", "measurementsite", "bpsite")
+METHODS = ("vitalname", "meassitename", "method", "measurementsourcevalue")
 ROLES = tuple(_ROLES)
 ROLE_NAMES = frozenset(name for role, usual in _ROLES.items() if role != "subject_id" for name in usual.split())
 

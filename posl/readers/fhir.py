@@ -6,116 +6,33 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date, datetime
+from itertools import count
 from typing import Any
 
 import msgspec
 
 from posl.readers.codes import Chart, demographics
+from posl.readers.fhir_elements import Observation, Patient
+from posl.readers.fhir_identity import Entry, Patients, subject_ids
 from posl.readers.recording import ReadOptions, Recording
-from posl.readers.vocabulary import DOUBTFUL, NOT_OF_A_PATIENT, Coding
+from posl.readers.sites import Circumstances
+from posl.readers.vocabulary import DOUBTFUL, NOT_OF_A_PATIENT
 from posl_schemas.errors import PoslError
 
-_VOID = ("cancelled", "entered-in-error")
 _CORRECTED = ("amended", "corrected")
-# SNOMED CT's methods of measuring blood pressure without a line.
-_CUFF_METHODS = {"371911009", "17146006", "37931006", "13385008", "31813000", "113011001", "765172009"}
-_CUFF_WORDS = re.compile(r"cuff|non.?invasive|\bni?bp\b|oscillometr|auscultat", re.IGNORECASE)
 _SPACE = re.compile(r"\s*")
 _TEST_DATA = "Observations that the label HTEST marks as test data"
 _ONE_PAGE = "a Bundle has a `next` link, so it is one page of a longer result; give the other pages too"
-
-
-class _Element(msgspec.Struct, rename="camel"):
-    pass
-
-
-class _Coding(_Element):
-    system: str = ""
-    code: str | int = ""
-    display: str = ""
-
-
-class _Concept(_Element):
-    coding: list[_Coding] = []
-    text: str = ""
-
-    @property
-    def codings(self) -> list[Coding]:
-        return [Coding(coding.system.strip(), str(coding.code).strip()) for coding in self.coding]
-
-    @property
-    def names_cuff(self) -> bool:
-        words = " ".join([self.text, *(coding.display for coding in self.coding)])
-        return bool(_CUFF_WORDS.search(words)) or any(code in _CUFF_METHODS for _, code in self.codings)
-
-
-class _Quantity(_Element):
-    value: float | None = None
-    comparator: str = ""
-    unit: str = ""
-    code: str = ""
-
-
-class _Identifier(_Element):
-    value: str = ""
-
-
-class _Reference(_Element):
-    reference: str = ""
-    identifier: _Identifier = msgspec.field(default_factory=_Identifier)
-
-
-class _Period(_Element):
-    start: str = ""
-    end: str = ""
-
-
-class _Component(_Element):
-    code: _Concept
-    value_quantity: _Quantity = msgspec.field(default_factory=_Quantity)
-    value_integer: float | None = None
-    interpretation: list[_Concept] | _Concept = []  # Before R4 there was only one.
-
-    @property
-    def flags(self) -> set[str]:
-        concepts = self.interpretation if isinstance(self.interpretation, list) else [self.interpretation]
-        return {code.upper() for concept in concepts for _, code in concept.codings}
-
-
-class _Observation(_Component):
-    id: str | int = ""
-    status: str = ""
-    subject: _Reference = msgspec.field(default_factory=_Reference)
-    method: _Concept = msgspec.field(default_factory=_Concept)
-    effective_date_time: str = ""
-    effective_instant: str = ""
-    effective_period: _Period = msgspec.field(default_factory=_Period)
-    component: list[_Component] = []
-
-    @property
-    def is_void(self) -> bool:
-        return self.status.strip().lower() in _VOID
-
-    @property
-    def effective(self) -> str:
-        period = self.effective_period
-        return (self.effective_date_time or self.effective_instant or period.end or period.start).strip()
-
-
-class _Patient(_Element):
-    id: str | int = ""
-    gender: str = ""
-    birth_date: str = ""
+_TWO_ISSUERS = "two systems or servers give the same id, so those subjects are named SYSTEM|ID"
 
 
 def read_fhir(text: str, source: str, options: ReadOptions) -> Recording:
     chart = Chart(options)
-    observations: list[tuple[str, _Observation]] = []
-    patients: list[_Patient] = []
-    aliases: dict[str, str] = {}
-    test_patients: set[str] = set()
+    observations: list[tuple[Entry, Observation, Patient]] = []
+    listed: list[tuple[Entry, Patient]] = []
+    bundles = count(1)
     for where, document in _documents(text, source):
-        for url, resource, is_test in _resources(document, where):
+        for entry, resource, is_test in _resources(document, where, bundles):
             kind = str(resource["resourceType"])
             if kind == "Bundle":
                 if _has_next_page(resource):
@@ -126,37 +43,57 @@ def read_fhir(text: str, source: str, options: ReadOptions) -> Recording:
                 if kind == "Observation" and is_test:
                     chart.ignored[_TEST_DATA] += 1
                 elif kind == "Observation":
-                    observations.append((where, msgspec.convert(resource, _Observation, strict=False)))
+                    observation = msgspec.convert(resource, Observation, strict=False)
+                    observations.append((entry, observation, _contained_subject(resource, observation)))
                 elif kind == "Patient":
-                    patients.append(patient := msgspec.convert({"id": url} | resource, _Patient))
-                    aliases[url] = str(patient.id)
-                    if is_test:
-                        test_patients.add(_id_in(str(patient.id)))
+                    listed.append((entry, msgspec.convert(resource | {"isTest": is_test}, Patient)))
                 else:
                     chart.ignored[f"{kind[:40]} resources"] += 1
             except msgspec.ValidationError as error:
                 raise PoslError(f"{where}: the {kind} {resource.get('id', '')!r} is not FHIR R4: {error}") from None
-    aliases.pop("", None)
-    entries = _chart_all(observations, aliases, test_patients, chart)
-    births = {_id_in(str(patient.id)): (_birthday(patient.birth_date), patient.gender) for patient in patients}
+    patients = Patients(listed)
+    found = [patients.find(each.subject, entry.bundle, contained) for entry, each, contained in observations]
+    ids = subject_ids([*filter(None, found), *(who for who, _ in patients.described)])
+    if any(who.name != subject for who, subject in ids.items()):
+        chart.notes["issuers"] = _TWO_ISSUERS
+    named = [(entry, each, ids[who] if who else "") for (entry, each, _), who in zip(observations, found, strict=True)]
+    entries = _chart_all(named, {ids[who] for who, patient in patients.described if patient.is_test}, chart)
+    births: dict[str, tuple[date | None, str]] = {}
+    for who, patient in patients.described:
+        born, gender = births.get(ids[who], (None, ""))
+        births[ids[who]] = _birthday(patient.birth_date) or born, patient.gender or gender
     for subject in births.keys() & entries.keys():
         chart.baselines[subject] = demographics(*births[subject], entries[subject].date())
     return replace(chart.recording(), births=births)
 
 
+def _contained_subject(resource: dict[str, Any], observation: Observation) -> Patient:
+    """Empty if the subject is not contained. A bed's Device or Location is read like a Patient."""
+    for each in _objects(resource, "contained"):
+        if f"#{each.get('id')}" == observation.subject.reference.strip():
+            return msgspec.convert(each | {"isTest": _is_test(each)}, Patient)
+    return Patient()
+
+
 def _chart_all(
-    observations: list[tuple[str, _Observation]], aliases: dict[str, str], test_patients: set[str], chart: Chart
+    observations: list[tuple[Entry, Observation, str]], test_patients: set[str], chart: Chart
 ) -> dict[str, datetime]:
-    """Returns each subject's first time."""
+    """Takes Observations with their subjects, and returns each subject's first time."""
     # An export may hold an Observation twice: as it was, and as it was voided.
-    voided = {(each.subject.reference, each.id) for _, each in observations if each.id and each.is_void}
+    voided = {(subject, each.id) for _, each, subject in observations if each.id and each.is_void}
+    panels = {
+        _address(member.reference, entry, subject): each
+        for entry, each, subject in observations
+        for member in each.has_member
+        if member.reference
+    }
     first: dict[str, datetime] = {}
     previous: dict[str, datetime] = {}
-    for where, observation in observations:
-        reference = observation.subject.reference.strip()
-        subject = _id_in(aliases.get(reference, reference)) or observation.subject.identifier.value.strip()
-        if observation.is_void or (observation.subject.reference, observation.id) in voided:
+    for entry, observation, subject in observations:
+        if observation.is_void or (subject, observation.id) in voided:
             chart.ignored["Observations that are cancelled or entered in error"] += 1
+        elif not subject and observation.subject.reference.strip():
+            chart.ignored["Observations whose subject could be anyone, as it has no `identifier`"] += 1
         elif not subject:
             chart.ignored["Observations with no subject"] += 1
         elif subject in test_patients:
@@ -168,14 +105,29 @@ def _chart_all(
                 time = chart.in_utc(datetime.fromisoformat(observation.effective), previous.get(subject))
             except (ValueError, OverflowError):
                 example = "2021-01-01T11:05:00Z"
-                raise PoslError(f"{where}: {observation.effective!r} is no FHIR time, such as {example}") from None
+                raise PoslError(
+                    f"{entry.where}: {observation.effective!r} is no FHIR time, such as {example}"
+                ) from None
             previous[subject], first[subject] = time, min(time, first.get(subject, time))
-            _chart_values(observation, subject, time, chart)
+            own = (_address(each, entry, subject) for each in (entry.url, f"Observation/{observation.id}"))
+            _chart_values(observation, [panels[each] for each in own if each in panels], subject, time, chart)
     return first
 
 
-def _chart_values(observation: _Observation, subject: str, time: datetime, chart: Chart) -> None:
-    by_cuff = observation.method.names_cuff or observation.code.names_cuff
+def _address(reference: str, entry: Entry, subject: str) -> tuple[str, int, str]:
+    name = reference.partition("/_history/")[0].rpartition("Observation/")[2]
+    return subject, entry.bundle if name.startswith("urn:") else 0, name
+
+
+def _chart_values(
+    observation: Observation, panels: list[Observation], subject: str, time: datetime, chart: Chart
+) -> None:
+    wholes = (observation, *panels)
+    around = Circumstances(
+        sites=next((each.sites for each in wholes if each.sites), []),
+        methods=next((each.method.codings for each in wholes if each.method.codings), []),
+        panels=[coding for each in wholes for coding in each.code.codings],
+    )
     for part in (observation, *observation.component):
         quantity = part.value_quantity
         value = part.value_integer if quantity.value is None else quantity.value
@@ -186,7 +138,7 @@ def _chart_values(observation: _Observation, subject: str, time: datetime, chart
             chart.ignored["values that are only a bound, such as <30"] += 1
         elif (observation.flags | part.flags) & (DOUBTFUL | NOT_OF_A_PATIENT):
             chart.ignored["values that `interpretation` marks as doubtful, or as demo, test or calibration data"] += 1
-        elif source := chart.signal_of(part.code.codings, by_cuff or part.code.names_cuff):
+        elif source := chart.signal_of(part.code.codings, around):
             unit = re.sub(r"\{.*?\}", "", quantity.code) or quantity.unit  # UCUM's braces hold remarks.
             chart.add(subject, time, source, value, unit, observation.status in _CORRECTED)
 
@@ -209,27 +161,31 @@ def _integer(digits: str) -> float:
     return int(digits) if math.isfinite(number := float(digits)) else number
 
 
-def _resources(document: Any, where: str) -> Iterator[tuple[str, dict[str, Any], bool]]:
-    """Each resource, with the `fullUrl` that others refer to it by, and whether it or its Bundle is test data."""
-    pending = [("", document, False)]
+def _resources(document: Any, where: str, bundles: Iterator[int]) -> Iterator[tuple[Entry, dict[str, Any], bool]]:
+    """Each resource, and whether it or its Bundle is test data. `bundles` numbers the Bundles."""
+    pending = [(Entry(where, 0, ""), document, False)]
     while pending:
-        url, item, is_test = pending.pop()
+        entry, item, is_test = pending.pop()
         if isinstance(item, list):
-            pending += [("", each, is_test) for each in reversed(item)]
+            pending += [(entry._replace(url=""), each, is_test) for each in reversed(item)]
             continue
         if not isinstance(item, dict) or "resourceType" not in item:
             raise PoslError(f"{where}: this is no FHIR resource, as it has no resourceType")
-        is_test |= any(label.get("code") == "HTEST" for label in _objects(item.get("meta"), "security"))
-        yield url, item, is_test
+        is_test |= _is_test(item)
+        yield entry, item, is_test
         if item["resourceType"] == "Bundle":
-            entries = item.get("entry") or []
+            entries, bundle = item.get("entry") or [], next(bundles)
             if not isinstance(entries, list) or not all(isinstance(each, dict) for each in entries):
                 raise PoslError(f"{where}: the Bundle's `entry` must be a list of objects")
             pending += [
-                (str(each.get("fullUrl", "")), each["resource"], is_test)
+                (Entry(where, bundle, str(each.get("fullUrl") or "")), each["resource"], is_test)
                 for each in entries[::-1]
                 if "resource" in each
             ]
+
+
+def _is_test(resource: dict[str, Any]) -> bool:
+    return any(label.get("code") == "HTEST" for label in _objects(resource.get("meta"), "security"))
 
 
 def _has_next_page(bundle: dict[str, Any]) -> bool:
@@ -248,14 +204,6 @@ def _without_nulls(item: Any, depth: int = 8) -> Any:
     if isinstance(item, list) and depth:
         return [_without_nulls(value, depth - 1) for value in item if value is not None]
     return item
-
-
-def _id_in(reference: str) -> str:
-    """
-    >>> _id_in("https://example.org/fhir/Patient/007/_history/2")
-    '007'
-    """
-    return reference.partition("/_history/")[0].rpartition("Patient/")[2].removeprefix("urn:uuid:")
 
 
 def _birthday(text: str) -> date | None:

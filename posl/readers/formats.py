@@ -68,7 +68,7 @@ def _read_hl7(source: Source, options: ReadOptions) -> Iterable[Recording]:
     from posl.readers.hl7 import read_hl7
 
     source.check_held_whole()
-    return [read_hl7(_text(source), source.name, options)]
+    return [read_hl7(_text(source), source.name, options, among_others=True)]
 
 
 def _read_table(source: Source, options: ReadOptions) -> Iterable[Recording]:

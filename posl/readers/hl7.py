@@ -1,14 +1,18 @@
 """HL7 v2: readings from ORU^R01, as in IHE PCD-01, and entries and exits from ADT."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
+from functools import partial, reduce
 
 from posl.readers.codes import Chart, demographics
-from posl.readers.hl7_identity import bed_id, location, patient_id
+from posl.readers.hl7_identity import bed_id, checked, identifiers, location, patient_id
 from posl.readers.hl7_message import Segment, UnfitMessage, parse
-from posl.readers.recording import ReadOptions, Recording
+from posl.readers.hl7_results import Result, results
+from posl.readers.hl7_visits import Visit, discharge_ends, merge_ends, updated
+from posl.readers.recording import OTHER_EXITS, OpenExit, ReadOptions, Recording
 from posl.readers.vocabulary import DOUBTFUL, MDC_UNITS, NOT_OF_A_PATIENT, Coding
 from posl_schemas.errors import PoslError
 from posl_schemas.records import LOCATION
@@ -28,9 +32,10 @@ _NO_NUMBER_TYPES = ("NA", "CE", "CWE")
 _ECG_NAME, _ECG_CHANNEL = "MDC_ECG_HEART_RATE", "1.7.4.147842"
 
 
-def read_hl7(text: str, source: str, options: ReadOptions) -> Recording:
+def read_hl7(text: str, source: str, options: ReadOptions, among_others: bool = False) -> Recording:
+    """`among_others` leaves open the exits of subjects whose readings may be in another file."""
     chart = Chart(options)
-    feed = Feed(chart)
+    feed = Feed(chart, {}, among_others=among_others)
     for line, message in _messages(text):
         try:
             feed.take(message)
@@ -41,7 +46,7 @@ def read_hl7(text: str, source: str, options: ReadOptions) -> Recording:
     # Where every reading names its patient, a bed's exit would only add an empty subject.
     if not feed.has_beds_as_subjects:
         chart.drop_exits(feed.freed_beds)
-    return chart.recording()
+    return replace(chart.recording(), visits=feed.history, open_exits=feed.open_exits)
 
 
 def _messages(text: str) -> Iterator[tuple[int, str]]:
@@ -60,15 +65,27 @@ def _messages(text: str) -> Iterator[tuple[int, str]]:
 
 
 class Feed:
-    """Puts messages on a chart. A live feed gives the time `now`, and knows nothing of earlier messages."""
+    """Puts messages on a chart. A live feed gives the time `now`, and knows only the `visits` of earlier ones."""
 
-    def __init__(self, chart: Chart, now: datetime | None = None) -> None:
+    def __init__(
+        self,
+        chart: Chart,
+        visits: MutableMapping[str, Visit | None],
+        now: datetime | None = None,
+        among_others: bool = False,
+    ) -> None:
         # For each subject, when readings came that could not be used, and what they were.
         self.unusable: dict[str, list[tuple[datetime, str]]] = {}
         self.freed_beds: set[str] = set()
         self.has_beds_as_subjects = False
+        self.history: dict[str, list[tuple[datetime, Visit | None]]] = {}
+        self.open_exits: list[OpenExit] = []
         self._chart = chart
+        self._visits = visits  # By subject. None is one that has ended.
+        self._among_others = among_others
+        self._monitored: set[str] = set()
         self._now = now
+        self._times: list[datetime] = []  # Of one patient's rows of the settings' signals, in this message.
         self._previous: dict[str, datetime] = {}
 
     def take(self, message: str) -> None:
@@ -89,22 +106,22 @@ class Feed:
     def _take_results(self, header: Segment, segments: list[Segment]) -> None:
         subject = _subject(segments)
         self.has_beds_as_subjects |= not patient_id(_first(segments, "PID"), 3, 2)
-        request = None
-        for segment in segments:
-            if segment.name == "OBR":
-                request = segment
-            elif segment.name == "OBX":
-                unusable = self._take_result(subject, segment, request, header)
-                if unusable and self._now and not NOT_OF_A_PATIENT & _flags(segment):
-                    with suppress(UnfitMessage):  # A row that is not used cannot spoil its message.
-                        time = self._time(subject, header, (segment, 14), (request, 7))
-                        self.unusable.setdefault(subject, []).append((time, unusable))
+        self._times = []
+        for result in results(segments):
+            unusable = self._take_result(subject, result, header)
+            if unusable and self._now and not NOT_OF_A_PATIENT & _flags(result.row):
+                with suppress(UnfitMessage):  # A row that is not used cannot spoil its message.
+                    time = self._time(subject, header, *result.times)
+                    self.unusable.setdefault(subject, []).append((time, unusable))
+        if self._times:  # A laboratory's results may be of another visit.
+            self._monitored.add(subject)
+            self._learn(subject, min(self._times), _visit(segments)._replace(has_readings=True))
         if subject in self._previous:
             self._describe(subject, segments)
 
-    def _take_result(self, subject: str, result: Segment, request: Segment | None, header: Segment) -> str | None:
+    def _take_result(self, subject: str, placed: Result, header: Segment) -> str | None:
         """Returns what came, if it was a reading that cannot be used."""
-        chart, status = self._chart, result.get(11).upper()
+        chart, result, status = self._chart, placed.row, placed.row.get(11).upper()
         value = result.get(5)
         if result.get(2) == "SN":  # A comparator, a number, and perhaps a second number.
             value = "".join(result.get(5, component) for component in (1, 2, 3, 4)).removeprefix("=")
@@ -112,12 +129,12 @@ class Feed:
             chart.ignored["OBX rows with no value"] += 1
             return None
         is_single = len(result.all(5)) <= 1 and result.get(2) not in _NO_NUMBER_TYPES
-        codings = [Coding(result.get(3, n + 2), result.get(3, n)) for n in (1, 4) if result.get(3, n)]
-        source = chart.signal_or_name(codings, channel=result.get(4))
+        source = chart.signal_or_name(placed.codings, placed.circumstances, result.get(4))
         if isinstance(source, str):
             is_reading = is_single and status not in _WITHDRAWN and _NUMBER.fullmatch(value.strip("[](){}<>?"))
             return source if is_reading else None
-        time = self._time(subject, header, (result, 14), (request, 7))
+        time = self._time(subject, header, *placed.times)
+        self._times.append(time)
         if status in _WITHDRAWN:
             chart.withdraw(subject, time, source)
         if status in _WITHDRAWN + _UNOBTAINED:
@@ -147,27 +164,51 @@ class Feed:
             stated = {_ADMISSION: [(visit, 44)], _DISCHARGE: [(visit, 45)]}.get(event, [])
             time = self._time(subject, header, *stated, (record, 6), (record, 2))
             if event == _ADMISSION:
+                self._learn(subject, time, _visit(patient))
                 self._chart.enter(subject, time)
                 self._describe(subject, patient)
-                continue
-            if event in (_DISCHARGE, _CANCELLED_ADMISSION):
-                self._chart.exit(subject, time)
+            elif event in (_DISCHARGE, _CANCELLED_ADMISSION):
+                ended = _visit(patient)
+                self._exit_if(subject, time, partial(discharge_ends, subject, ended))
                 # The monitor may have known the bed alone, and the next patient must not inherit this one's past.
-                others = {bed_id(visit, 3) or bed_id(visit, 6)} - {subject}
+                if ended.bed != subject and discharge_ends(ended.bed, ended, self._visits.get(ended.bed)):
+                    self._free({ended.bed}, time)
             elif event in _MERGES:
-                others = self._retired(subject, patient)
+                self._retire(subject, patient, time)
             else:
-                others = self._beds_that_change_hands(visit, event)
-            for other in sorted(others - {""}):
-                self._chart.exit(other, time)
-            if event not in _MERGES:
-                self.freed_beds |= others
+                self._free(self._beds_that_change_hands(visit, event), time)
 
-    def _retired(self, survivor: str, segments: list[Segment]) -> set[str]:
-        retired = {patient_id(segment, 1, 4) for segment in segments if segment.name == "MRG"} - {"", survivor}
-        if not retired:
+    def _learn(self, subject: str, time: datetime, news: Visit | None) -> None:
+        self._visits[subject] = updated(self._visits.get(subject), news)
+        history = self.history.setdefault(subject, [])
+        if not history or history[-1][1] != news:
+            history.append((time, news))
+
+    def _exit(self, subject: str, time: datetime) -> None:
+        self._chart.exit(subject, time)
+        self._learn(subject, time, None)
+
+    def _exit_if(self, subject: str, time: datetime, ends: Callable[[Visit | None], bool]) -> None:
+        if self._among_others and subject not in self._monitored:
+            self.open_exits.append(OpenExit(subject, time, lambda visits: ends(reduce(updated, visits, None))))
+            self._visits[subject] = None
+        elif ends(self._visits.get(subject)):
+            self._exit(subject, time)
+        else:
+            self._chart.ignored[OTHER_EXITS] += 1
+
+    def _free(self, beds: set[str], time: datetime) -> None:
+        for bed in sorted(beds - {""}):
+            self._exit(bed, time)
+        self.freed_beds |= beds
+
+    def _retire(self, survivor: str, segments: list[Segment], time: datetime) -> None:
+        kept = next(iter(_visit(segments).ids), None)
+        prior = (each for segment in segments if segment.name == "MRG" for each in identifiers(segment, 1, 4))
+        if not (retired := [each for each in prior if each.number != survivor]):
             self._chart.ignored["merges whose MRG segment retires no patient id"] += 1
-        return retired
+        for each in retired:
+            self._exit_if(checked(each.number), time, partial(merge_ends, each, kept))
 
     def _beds_that_change_hands(self, visit: Segment | None, event: str) -> set[str]:
         entered, left = bed_id(visit, 3), bed_id(visit, 6)
@@ -228,6 +269,10 @@ def _subject(segments: list[Segment]) -> str:
     if subject := patient_id(_first(segments, "PID"), 3, 2) or bed_id(_first(segments, "PV1"), 3):
         return subject
     raise UnfitMessage(101, "there is neither a patient id (PID-3) nor a bed (PV1-3)")
+
+
+def _visit(segments: list[Segment]) -> Visit:
+    return Visit.of(_first(segments, "PID"), _first(segments, "PV1"))
 
 
 def _flags(result: Segment) -> set[str]:

@@ -7,7 +7,7 @@ from functools import cache
 import pandas as pd
 
 from posl.readers.cells import Place, is_missing, texts
-from posl.readers.columns import BEDS, PATIENTS, ROLE_NAMES, STAYS, spellings_of
+from posl.readers.columns import BEDS, BODY_SITES, PATIENTS, ROLE_NAMES, STAYS, spellings_of
 from posl.readers.recording import ReadOptions
 from posl.readers.signals import plain, signal_name
 from posl_schemas.errors import PoslError
@@ -90,7 +90,8 @@ class SubjectDoubts:
                 raise self._question(label, kinds, ids)
 
     def _is_known(self, label: str, roles: dict[str, str]) -> bool:
-        return bool(signal_name(label, self._options)) or ("name" in roles and plain(label) in ROLE_NAMES)
+        is_site = plain(label) in BODY_SITES
+        return is_site or bool(signal_name(label, self._options)) or ("name" in roles and plain(label) in ROLE_NAMES)
 
     def _question(self, label: str, kinds: list[str], ids: list[str]) -> PoslError:
         joined = self._options.column_flag("subject_id", "+".join([label, *ids]))

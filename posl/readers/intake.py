@@ -4,11 +4,11 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from datetime import UTC, date
+from datetime import UTC, date, datetime
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import msgspec
 import numpy as np
@@ -25,7 +25,7 @@ from posl.readers.frames import with_index_as_columns
 from posl.readers.grids import Grid, frame_grid
 from posl.readers.ordering import Ordering
 from posl.readers.paths import files_in, open_source, without_covered
-from posl.readers.recording import LostRows, ReadOptions, Recording, Stays, ValuesOf
+from posl.readers.recording import OTHER_EXITS, LostRows, OpenExit, ReadOptions, Recording, Stays, ValuesOf
 from posl.readers.signals import CUFF, plain
 from posl.readers.source import NoRecording, Waveform
 from posl.readers.subjects import read_subjects
@@ -57,6 +57,8 @@ class Intake:
         self._given: set[str] = set()
         self._births: dict[str, tuple[date | None, str]] = {}
         self._patients: dict[str, str] = {}  # By stay.
+        self._visits: dict[str, list[tuple[datetime, Any]]] = {}
+        self._open_exits: list[OpenExit] = []
         self._id_columns: dict[str, None] = {}
         self._asides: list[str] = []  # Why files that need no target have none, in case no other file has one.
 
@@ -91,6 +93,7 @@ class Intake:
                 except NoRecording as error:
                     self.ignored["files that are no recording"] += 1
                     self.notes.append(str(error))
+        self._add_open_exits()
         self._add_births()
 
     def add_frame(self, frame: pd.DataFrame, subjects: Path | None = None) -> None:
@@ -202,6 +205,9 @@ class Intake:
             left_out.update(part.ignored)
             self.notes += [f"{name}: {note}" for note in part.notes]
             self._births |= part.births
+            self._open_exits += part.open_exits
+            for subject, visits in part.visits.items():
+                self._visits.setdefault(subject, []).extend(visits)
             self._id_columns[part.id_column] = None
             describes |= bool(part.births or part.baselines)
             if part.stays:
@@ -234,6 +240,19 @@ class Intake:
                     f"{name}: the {stays.stay_column!r} {stay!r} goes with more than one {stays.patient_column!r}"
                     f"; {flag} keeps them apart"
                 )
+
+    def _add_open_exits(self) -> None:
+        """Each is judged by the visit that its subject's readings were of at the time, in whichever file."""
+        held = []
+        for subject, time, holds in sorted(self._open_exits, key=lambda each: each.time):
+            visits = self._visits.setdefault(subject, [])
+            if holds([visit for since, visit in sorted(visits, key=lambda each: each[0]) if since <= time]):
+                visits.append((time, None))
+                held.append((subject, time, True))
+        self.ignored[OTHER_EXITS] += len(self._open_exits) - len(held)
+        self._open_exits = []
+        if held:
+            self.ordering.add(pd.DataFrame(held, columns=["subject_id", "time", "exit"]), np.full(len(held), -1))
 
     def _add_births(self) -> None:
         """An age is the one at the subject's first reading, in whichever file that is."""

@@ -2,9 +2,11 @@
 
 import re
 
-from posl.readers.codes import Chart, CodedSignal, Coding
+from posl.readers.codes import Chart
 from posl.readers.recording import ReadOptions
-from posl.readers.signals import plain, signal_name
+from posl.readers.signals import CUFF, plain, signal_name
+from posl.readers.sites import Circumstances, names_other_site
+from posl.readers.vocabulary import Coding
 
 # The `itemid` of MIMIC-III and MIMIC-IV.
 _MIMIC = {
@@ -24,8 +26,25 @@ FAHRENHEIT_ITEMS = ("223761", "678")
 _LOINC_OR_MDC = r"\d{4,6}-\d|1\d{5}"
 
 
-def labelled_signal(label: str, options: ReadOptions, code: str = "", in_mimic: bool = False) -> str | None:
-    """The signal of a column, or of a long table's name and code. A flag comes first, and then `[codes]`."""
+def labelled_signal(
+    label: str, options: ReadOptions, code: str = "", in_mimic: bool = False, around: Circumstances | None = None
+) -> str | None:
+    """The signal of a column, or of a long table's name and code. Any word of another site overrules a pressure's."""
+    signal = _signal_by_itself(label, options, code, in_mimic)
+    if signal not in (*CUFF, *CUFF.values()):
+        return signal
+    around, codings = around or Circumstances(), [Coding("", each) for each in (label, code) if each]
+    said = {*map(plain, options.columns.values()), *map(plain, options.settings.codes)}
+    chosen = [each for each in codings if plain(each.code) in said]
+    if around.is_elsewhere(codings) and not names_other_site(chosen):
+        return None
+    if signal in CUFF and signal not in options.columns and not chosen and around.is_by_cuff(codings):
+        return signal_name(CUFF[signal], options)
+    return signal
+
+
+def _signal_by_itself(label: str, options: ReadOptions, code: str, in_mimic: bool) -> str | None:
+    """A flag comes first, and then `[codes]`."""
     code = code or label
     for signal, given in options.columns.items():
         if code != label and plain(given) == plain(code):
@@ -39,5 +58,5 @@ def labelled_signal(label: str, options: ReadOptions, code: str = "", in_mimic: 
     # Other databases use the short ids too, for other things.
     if code in _ITEMS and (in_mimic or len(code) == 6):
         return signal_name(_ITEMS[code], options)
-    coded = Chart(options).signal_of([Coding("", code)]) if re.fullmatch(_LOINC_OR_MDC, code) else None
-    return coded.signal if isinstance(coded, CodedSignal) else named
+    coded = Chart(options).signal_of([Coding("", code)], Circumstances()) if re.fullmatch(_LOINC_OR_MDC, code) else None
+    return coded.signal if coded else named

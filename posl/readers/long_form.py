@@ -1,5 +1,6 @@
 """The readings of a long table, where each row names its signal."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 
@@ -8,13 +9,20 @@ import pandas as pd
 
 from posl.readers.cells import Place, texts
 from posl.readers.choice import target_question
+from posl.readers.columns import BODY_SITES, METHODS
 from posl.readers.items import FAHRENHEIT_ITEMS, labelled_signal
 from posl.readers.recording import ReadOptions, ValuesOf
 from posl.readers.signals import CUFF, may_be_cuff, names_cuff, plain, pressure_channel, signal_name, split_unit
+from posl.readers.sites import Circumstances
+from posl.readers.vocabulary import Coding
 from posl_schemas.signals import split_lead
 
-# Columns that say how a reading was taken. CLIF files a cuff's pressure under `map`, and tells it only here.
-_METHODS = ("vitalname", "meassitename", "method", "measurementsourcevalue")
+_SITES = (*BODY_SITES, "site", "sitecode", "sitename")
+# Further codes and names of the reading.
+_ALIASES = re.compile(
+    r"(alt|alternate|local|source)?(loinc|mdc|snomed|sct|code|display)(ct|code|text|name|display)?\d?|"
+    r"label|name|itemid|parameter|description"
+)
 
 ReadValues = Callable[[pd.Series, str, str, str], np.ndarray]  # From cells, their signal, label and unit.
 
@@ -35,14 +43,23 @@ class LongForm:
             texts(cells[roles["code"]]) if "code" in roles else pd.Series("", cells.index),
             texts(cells[roles["unit"]]) if "unit" in roles else pd.Series(split_unit(roles["value"])[1], cells.index),
             texts(cells["error"]) == "1" if in_mimic and "error" in cells else pd.Series(False, cells.index),
-            *(texts(cells[label]) for label in cells.columns if plain(label) in _METHODS),
         ]
+        others = [label for label in cells.columns if label not in roles.values()]
+        remarks = [each for each in others if plain(each) in (*_SITES, *METHODS) or _ALIASES.fullmatch(plain(each))]
+        keys += [texts(cells[label]) for label in remarks]
         values: dict[str, np.ndarray] = {}
         used = np.zeros(len(cells), bool)
         groups = keys[0].groupby([key.to_numpy() for key in keys]).indices
-        for (label, code, unit, wrong, *methods), rows in groups.items():
-            signal = labelled_signal(label, self._options, code, in_mimic)
-            if any(map(names_cuff, methods)) and plain(label) in CUFF:
+        for (label, code, unit, wrong, *remarked), rows in groups.items():
+            said = [(plain(column), Coding("", text)) for column, text in zip(remarks, remarked, strict=True)]
+            around = Circumstances(
+                sites=[coding for column, coding in said if column in _SITES],
+                methods=[coding for column, coding in said if column not in _SITES],
+            )
+            signal = labelled_signal(label, self._options, code, in_mimic, around)
+            if signal is None and around.is_elsewhere([Coding("", code)]) and labelled_signal(label, self._options):
+                label = f"{label} at another site"
+            elif plain(label) in CUFF and any(names_cuff(each.code) for column, each in said if column in METHODS):
                 signal, label = signal_name(CUFF[plain(label)], self._options), f"{label} by cuff"
             if signal is None or split_lead(signal, settings.context)[0] not in self._wanted:
                 ignored[ValuesOf(label)] += len(rows)

@@ -2,16 +2,18 @@
 
 import shlex
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from datetime import date
-from typing import Literal, NamedTuple
+from datetime import date, datetime
+from typing import Any, Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
 import pandas as pd
 
 from posl_schemas.records import Baseline
 from posl_schemas.settings import Settings
+
+OTHER_EXITS = "discharges and merges that are of another visit, or another kind of id"
 
 
 class LostRows(str):
@@ -37,6 +39,14 @@ class Stays(NamedTuple):
     patients: list[tuple[str, str]]  # Pairs of a stay and a patient.
 
 
+class OpenExit(NamedTuple):
+    """The exit of a subject whose readings are elsewhere. `holds` takes the subject's visits until then."""
+
+    subject: str
+    time: datetime
+    holds: Callable[[list[Any]], bool]
+
+
 @dataclass
 class Recording:
     # subject_id (str), time (UTC, microseconds), a column for each signal (or `signal+K`) under our names and units,
@@ -49,6 +59,8 @@ class Recording:
     notes: list[str] = field(default_factory=list)
     id_column: str = ""  # The table's name for its subjects' ids.
     stays: Stays | None = None
+    visits: dict[str, list[tuple[datetime, Any]]] = field(default_factory=dict)  # By subject. None is an exit.
+    open_exits: list[OpenExit] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

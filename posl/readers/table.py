@@ -10,14 +10,16 @@ import pandas as pd
 from posl.readers import challenge2012
 from posl.readers.cells import categories, count_filled, is_missing, numbers, texts
 from posl.readers.choice import ColumnChoice
-from posl.readers.columns import find_roles, numbered, spellings_of
+from posl.readers.columns import BODY_SITES, find_roles, numbered, spellings_of
 from posl.readers.grids import Grid
 from posl.readers.identity import ONE_SUBJECT, SubjectDoubts, id_columns, patient_column, subject_ids
 from posl.readers.long_form import LongForm
 from posl.readers.recording import LostRows, ReadOptions, Recording, Stays, ValuesOf
 from posl.readers.signals import CUFF, convert, plain, split_unit, unnumbered
+from posl.readers.sites import OTHER_SITE, names_other_site
 from posl.readers.source import NoRecording
 from posl.readers.times import UTC_TIME, TimeReader, settle_repeated_hour, to_utc
+from posl.readers.vocabulary import Coding
 from posl_schemas.errors import PoslError
 from posl_schemas.signals import split_lead
 
@@ -176,6 +178,13 @@ class TableReader:
         values = {
             signal: self._values(cells[label], signal, label, units.get(label, "")) for signal, label in chosen.items()
         }
+        for sites in (texts(cells[label]) for label in cells.columns if plain(label) in BODY_SITES):
+            elsewhere = sites.isin([each for each in sites.unique() if names_other_site([Coding("", each)], True)])
+            for signal in [
+                each for each in CUFF if each in values and not names_other_site([Coding("", chosen[each])])
+            ]:
+                ignored[OTHER_SITE] += int(np.isfinite(values[signal][elsewhere]).sum())
+                values[signal] = np.where(elsewhere, np.nan, values[signal])
         if self._place.doubt:  # A column that is not read may show the file's decimal mark too.
             unread = (cells.iloc[:, at] for at, label in enumerate(cells.columns) if label not in taken)
             if any(texts(column).str.fullmatch(r"-?\d+,\d\d?").any() for column in unread):

@@ -17,6 +17,7 @@ SIGNAL_CODES = {
     "nbp_sys": ("150021", "150301", "76534-7"),
     "nbp_dias": ("150022", "150302", "76535-4"),
 }
+GENERIC_PRESSURES = ("8478-0", "8480-6", "8462-4")  # They say neither where nor how.
 MDC_UNITS = {
     "266016": "mmHg",
     "265987": "kPa",
@@ -28,12 +29,25 @@ NOT_OF_A_PATIENT = {"TEST", "DEMO", "TEST-DATA", "DEMO-DATA"}
 DOUBTFUL = {"INV", "QUES", "NAV", "CAL", "INVALID", "QUESTIONABLE", "NOT-AVAILABLE", "CALIBRATION-ONGOING"}
 
 _USUAL = {code: (signal, rank) for signal, codes in SIGNAL_CODES.items() for rank, code in enumerate(codes)}
-_SYSTEMS = ("", "mdc", "mdil", "ln", "loinc", "http://loinc.org", "urn:iso:std:iso:11073:10101")
+_SYSTEMS = {
+    *("", "mdc", "mdil", "urn:iso:std:iso:11073:10101", "urn:oid:2.16.840.1.113883.6.24"),
+    *("ln", "loinc", "http://loinc.org", "urn:oid:2.16.840.1.113883.6.1"),
+    *("sct", "snm", "snomed", "snomed-ct", "http://snomed.info/sct", "urn:oid:2.16.840.1.113883.6.96"),
+}
 
 
 class Coding(NamedTuple):
     system: str
     code: str
+    text: str = ""
+
+    @property
+    def words(self) -> str:
+        return re.sub(r"[\W_]+", " ", f"{self.code} {self.text}").strip()
+
+    @property
+    def is_standard(self) -> bool:
+        return self.system.lower() in _SYSTEMS
 
     @property
     def standard(self) -> str:
@@ -49,4 +63,4 @@ class Coding(NamedTuple):
     @property
     def usual(self) -> tuple[str, int] | None:
         """Our name for the signal, and the code's rank among that signal's."""
-        return _USUAL.get(self.standard) if self.system.lower() in _SYSTEMS else None
+        return _USUAL.get(self.standard) if self.is_standard else None

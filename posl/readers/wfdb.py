@@ -39,8 +39,10 @@ def read_wfdb(path: Path, options: ReadOptions) -> Recording:
         if signal in columns:
             low, high = options.settings.ranges.get(signal, (-np.inf, np.inf))
             usable = (low <= columns[signal]) & (columns[signal] <= high)
-            ignored[f"readings of {label!r}, a second source of {signal}"] += int((usable & np.isfinite(values)).sum())
-            values = np.where(usable, columns[signal], values)
+            both = np.isfinite(columns[signal]) & np.isfinite(values)
+            ignored[f"readings of {label!r}, a second source of {signal}"] += int(both.sum())
+            stands_in = ~usable & (low <= values) & (values <= high)
+            values = np.where(stands_in | np.isnan(columns[signal]), values, columns[signal])
         columns[signal] = values
     readings = pd.DataFrame({"subject_id": header.stem, "time": _times(record, options), **columns})
     baseline = _baseline(record.comments or [])

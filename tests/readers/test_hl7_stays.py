@@ -90,6 +90,6 @@ def test_the_next_patient_in_a_bed_has_a_baseline_of_their_own():
 
 @pytest.mark.parametrize("event", ["A18", "A34", "A40", "A47"])
 def test_a_merge_ends_the_retired_id_alone(event):
-    merge = message(f"ADT^{event}", segment("MRG", f1="9^^^H^AN~temp^^^H^MR"), sent=at(1))
+    merge = message(f"ADT^{event}", segment("MRG", f1="9^^^H^AN~temp^^^Hospital^PI"), sent=at(1))
     assert exits(read(oru(obx()), oru(obx(), patient="temp", time=at(2)), merge)) == [("temp", 2)]
     assert exits(read(oru(obx()), message(f"ADT^{event}", segment("MRG", f1="0042")))) == []

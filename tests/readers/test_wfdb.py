@@ -67,3 +67,11 @@ def test_physionets_records(data_dir):
     assert list(dated.baselines.values()) == [{"age": 60, "sex": "F"}]
     assert "map" not in cuffed.readings
     assert not cuffed.baselines
+
+
+def test_a_second_source_hides_no_collapse(tmp_path):
+    absent = -32768
+    (tmp_path / "two.dat").write_bytes(struct.pack("<8h", 16, absent, absent, 15, 0, 80, 14, 0))
+    lines = [f"two.dat 16 1/mmHg 16 0 0 0 0 {name}" for name in ("ABP Mean", "ART Mean")]
+    (tmp_path / "two.hea").write_text("\n".join(["two 2 1 4", *lines]))
+    assert list(read(tmp_path / "two.hea").readings["map"]) == [16, 15, 80, 14]
