@@ -7,11 +7,21 @@ workers' settings. Beyond loopback it needs --tls-cert and --logins, or else --b
 import argparse
 import logging
 import signal
+import time
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from posl.cli import options
 from posl_schemas.errors import PoslError
+
+if TYPE_CHECKING:
+    from posl_agents.kafka.clients import Clients
+    from posl_agents.kafka.topics import Topics
+
+_RETRY_SECONDS = 1
+
+_log = logging.getLogger("posl.watch")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,6 +49,7 @@ def run(args: argparse.Namespace) -> None:
     from posl.watch.feed import Feed
     from posl.watch.server import serving
     from posl.watch.ward import Ward
+    from posl_agents.kafka.clients import Clients
     from posl_agents.monitoring.logs import start_logging
 
     access = Access(
@@ -50,12 +61,28 @@ def run(args: argparse.Namespace) -> None:
         behind_proxy=args.behind_proxy,
     )
     start_logging("info", args.log_format)
-    log = logging.getLogger("posl.watch")
-    log.setLevel(logging.INFO)
-    settings, clients, topics = options.connect(args, "watch", create=False)
-    ward = Ward(settings)
+    _log.setLevel(logging.INFO)
+    settings, _ = options.settings_and_model(args)
+    clients, ward = Clients(args.brokers, settings=settings.kafka), Ward(settings)
+    feed: Feed | None = None
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), Feed(clients, topics, ward) as feed, serving(ward, feed.link, access) as address:
-        log.info("The ward is at %s", address)
-        feed.wait()
+    with suppress(KeyboardInterrupt), serving(ward, lambda: feed.link() if feed else "waiting", access) as address:
+        _log.info("The ward is at %s", address)
+        with Feed(clients, _wait_for_topics(clients), ward) as feed:
+            feed.wait()
         raise PoslError("reading from Kafka has failed, as the log above shows")
+
+
+def _wait_for_topics(clients: "Clients") -> "Topics":
+    from posl_agents.kafka.topics import MissingTopics, NoBroker, ensure_topics
+
+    said = None
+    while True:
+        try:
+            return ensure_topics(clients, clients.settings, ["watch"], create=False)
+        except (MissingTopics, NoBroker) as error:
+            if isinstance(error, MissingTopics) and error.may_be_mistyped:
+                raise
+            if str(error) != said:
+                _log.warning("Waiting, because %s", said := str(error))
+        time.sleep(_RETRY_SECONDS)

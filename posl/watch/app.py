@@ -10,7 +10,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from posl.watch.access import Access
-from posl.watch.views import Choice, View, patient_view, terms_view, ward_view
+from posl.watch.views import Choice, View, patient_view, status_view, ward_view
 from posl.watch.ward import STATES, Link, Ranked, Ward
 
 _HEALTH_PATH = "/healthz"
@@ -29,7 +29,6 @@ _HEADERS = {
 
 
 def make_app(ward: Ward, link: Callable[[], Link], access: Access) -> web.Application:
-    terms = terms_view(ward.rules)
     page_files = {each.name: each.read_bytes() for each in files("posl.watch").joinpath("page").iterdir()}
 
     @web.middleware
@@ -49,17 +48,19 @@ def make_app(ward: Ward, link: Callable[[], Link], access: Access) -> web.Applic
         """The costly part of an answer, which viewers share."""
         return ward.ranked(time.time())
 
-    def answer(view: View, now: float) -> web.Response:
-        status = {"link": link(), "other_target": ward.other_target, "overfull": ward.is_overfull(now), "terms": terms}
-        return web.Response(body=msgspec.json.encode(status | view), content_type="application/json")
+    @lru_cache(maxsize=1)
+    def status(_tick: int) -> View:
+        return status_view(ward, time.time())
+
+    def answer(view: View) -> web.Response:
+        body = msgspec.json.encode({"link": link()} | status(_tick()) | view)
+        return web.Response(body=body, content_type="application/json")
 
     async def show_ward(request: web.Request) -> web.Response:
-        now, everyone = time.time(), ranking(int(time.monotonic() * _RANKINGS_A_SECOND))
-        return answer({"ward": ward_view(ward, everyone, _choice(request), now)}, now)
+        return answer({"ward": ward_view(ward, ranking(_tick()), _choice(request), time.time())})
 
     async def show_patient(request: web.Request) -> web.Response:
-        now = time.time()
-        return answer({"patient": patient_view(ward, request.query.get("id", ""), now)}, now)
+        return answer({"patient": patient_view(ward, request.query.get("id", ""), time.time())})
 
     async def show_file(request: web.Request) -> web.Response:
         name = request.match_info["name"] or "index.html"
@@ -78,6 +79,10 @@ def make_app(ward: Ward, link: Callable[[], Link], access: Access) -> web.Applic
     app.router.add_get(_HEALTH_PATH, show_health)
     app.router.add_get("/{name:[^/]*}", show_file)
     return app
+
+
+def _tick() -> int:
+    return int(time.monotonic() * _RANKINGS_A_SECOND)
 
 
 def _check(request: web.Request, access: Access) -> None:

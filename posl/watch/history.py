@@ -11,6 +11,8 @@ from posl_models.features.clock import seconds
 from posl_schemas.records import Forecast
 from posl_schemas.settings import Settings
 
+BLIND_STEPS = 2  # After so many with no usable target, nothing is said of how a subject will do.
+
 _MIN_STEPS = 120
 _WEIGHED_KINDS = ("historical", "adapted", "individual", "outside")
 
@@ -43,7 +45,7 @@ def history_steps(settings: Settings) -> int:
 def step_of(forecast: Forecast, kinds: Mapping[str, str]) -> Step:
     is_fresh = forecast.target_age == 0 and forecast.last_value is not None
     time, value = seconds(forecast.time), forecast.last_value if is_fresh else None
-    if not forecast.horizons:
+    if not forecast.horizons or (forecast.target_age or 0) >= BLIND_STEPS:
         return Step(time, _or_nan(value))
     ahead = forecast.horizons[0]
     weights = dict.fromkeys((*_WEIGHED_KINDS, "unknown"), 0.0)

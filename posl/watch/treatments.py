@@ -34,6 +34,9 @@ class Treatments:
             if before is None or before.value != sent.value:
                 self.changes.append(sent)
 
+    def last_sent(self, name: str) -> float:
+        return self._last_sent[name].time
+
     def standing(self, time: float, signals: dict[str, Signal], step_seconds: int) -> dict[str, float | str]:
         """The held values that are in force at `time`."""
         return {

@@ -2,13 +2,15 @@
 
 import math
 from collections import Counter
-from statistics import fmean
+from functools import cache
+from statistics import correlation, fmean
 from typing import Any, NamedTuple
 
 from posl.watch.bed import WITH_FORECAST, Bed, Rules
 from posl.watch.history import Step
 from posl.watch.ward import STATES, Ranked, Ward, in_natural_order
 from posl_models.features.clock import seconds
+from posl_models.pooled.model import STARTER_FILE, PooledModel
 
 View = dict[str, Any]
 
@@ -17,6 +19,8 @@ BEDS_A_PAGE = 60
 _MAX_UNITS = 500
 _TREND_STEPS = 40
 _MIN_SCORED = 5
+_STEADY_SPANS = (5, 10, 15)
+_STEADY_CORRELATION = 0.9
 _VITAL_SIGNS = {
     "map": ("MAP", "mmHg"),
     "sbp": ("Systolic pressure", "mmHg"),
@@ -46,23 +50,43 @@ def terms_view(rules: Rules) -> View:
         "step_seconds": settings.step_seconds,
         "horizon": settings.horizons[0],
         "coverage": settings.coverage,
-        "threshold": settings.threshold,
+        "threshold": rules.threshold,
         "episodes": settings.episodes,
         "overdue_seconds": rules.overdue_seconds,
         "timezone": settings.timezone,
+        "blind_seconds": rules.blind_seconds,
     }
 
 
-def ward_view(ward: Ward, everyone: list[Ranked], choice: Choice, now: float) -> View:
-    """The ranking may be a moment old, but each bed is shown as it is `now`."""
+def status_view(ward: Ward, now: float) -> View:
+    """What holds for the whole ward. More than one of `settings_ids` means that the workers disagree."""
     with ward.lock:
-        units = Counter(bed.unit for _, bed in everyone)
+        since = now - ward.rules.overdue_seconds
+        current = [bed for bed in ward.beds.values() if bed.is_present and bed.forecast_at >= since]
+        thresholds = Counter(bed.threshold for bed in current) or Counter([ward.rules.threshold])
+        return {
+            "other_target": ward.other_target,
+            "overfull": ward.is_overfull(now),
+            "terms": terms_view(ward.rules) | {"threshold": thresholds.most_common(1)[0][0]},
+            "settings_ids": sorted({name for bed in current if bed.forecast and (name := bed.forecast.settings_id)}),
+        }
+
+
+def ward_view(ward: Ward, everyone: list[Ranked], choice: Choice, now: float) -> View:
+    """The ranking may be a moment old, but each bed is shown as it is `now`.
+
+    A bed that was lost while low counts under its urgency as well as its state.
+    """
+    with ward.lock:
+        units = Counter(each.bed.unit for each in everyone)
         in_unit = [each for each in everyone if choice.unit in (None, each.bed.unit)]
-        counts, find = Counter(state for state, _ in in_unit), choice.find.casefold()
+        counts = Counter(name for state, _, urgency in in_unit for name in {state, urgency})
+        find = choice.find.casefold()
         chosen = [
             bed
-            for state, bed in in_unit
-            if choice.state in (None, state) and (not find or find in f"{bed.subject} {bed.location or ''}".casefold())
+            for state, bed, urgency in in_unit
+            if choice.state in (None, state, urgency)
+            and (not find or find in f"{bed.subject} {bed.location or ''}".casefold())
         ]
         pages = max(1, math.ceil(len(chosen) / BEDS_A_PAGE))
         page = min(choice.page, pages - 1)
@@ -74,7 +98,8 @@ def ward_view(ward: Ward, everyone: list[Ranked], choice: Choice, now: float) ->
             "first": first,
             "page": page,
             "pages": pages,
-            "beds": [_card(bed, now) for bed in chosen[first : first + BEDS_A_PAGE]],
+            "beds": [_card(bed, ward.rules, now) for bed in chosen[first : first + BEDS_A_PAGE]],
+            "total": len(in_unit),
         }
 
 
@@ -85,42 +110,74 @@ def patient_view(ward: Ward, subject: str, now: float) -> View | None:
             return None
         settings, steps = ward.rules.settings, bed.history.steps()
         latest = max((each.time for each in bed.measurements.values()), default=math.inf)
-        return _card(bed, now) | {
+        standing = bed.treatments.standing(latest, ward.rules.treatments, settings.step_seconds)
+        return _card(bed, ward.rules, now) | {
             "steps": [step._asdict() for step in steps],
             "record": _track_record(steps),
             "has_model": bool(bed.forecast and bed.forecast.model_id),
             "measurements": [
-                {"name": name, "value": each.value, "age": now - each.at}
+                {"name": name, "value": each.value, "age": bed.age(each.time, each.at, now)}
                 for name, each in bed.measurements.items()
                 if name != settings.target
             ],
-            "standing": bed.treatments.standing(latest, ward.rules.treatments, settings.step_seconds),
+            "standing": standing,
             "treatments": [
                 each._asdict() | {"is_event": ward.rules.treatments[each.name].kind == "event"}
                 for each in sorted(bed.treatments.changes, key=lambda each: each.time)
             ],
+            "standing_times": {name: bed.treatments.last_sent(name) for name in standing},
+            "is_starter": bool(bed.forecast and bed.forecast.model_id == _starter_id()),
         }
 
 
-def _card(bed: Bed, now: float) -> View:
-    """A forecast that is out of date is left out, so that it cannot be taken for the present one."""
-    state = bed.state(now)
-    forecast = bed.forecast if state in WITH_FORECAST else None
+@cache
+def _starter_id() -> str:
+    return PooledModel.load(STARTER_FILE).id
+
+
+def _card(bed: Bed, rules: Rules, now: float) -> View:
+    """A forecast that is out of date is left out, as is a low risk that the readings belie."""
+    state, reading, implausible = bed.state(now), bed.reading, bed.implausible
+    forecast, steps = bed.forecast if state in WITH_FORECAST else None, bed.history.steps(_TREND_STEPS)
+    risk = forecast.p_episode if forecast else None
+    is_risky = risk is not None and risk >= rules.settings.episodes.raise_at
     return {
         "id": bed.subject,
         "location": bed.location,
         "state": state,
         "cause": bed.cause_of_darkness(now) if state == "dark" else None,
-        "value": bed.reading and bed.reading.value,
-        "age": bed.reading and now - bed.reading.at,
+        "value": reading and reading.value,
+        "age": reading and bed.age(reading.time, reading.at, now),
         "quality": forecast and forecast.quality,
-        "p_episode": forecast and forecast.p_episode,
+        "p_episode": risk if is_risky or not bed.stays_beyond(now) else None,
         "ahead": [
             {"time": seconds(each.target_time), "forecast": each.forecast, "lower": each.lower, "upper": each.upper}
             for each in (forecast.horizons if forecast else ())
         ],
-        "trend": [(step.time, step.value) for step in bed.history.steps(_TREND_STEPS)],
+        "trend": [(step.time, step.value) for step in steps],
+        "urgency": bed.urgency(state),
+        "threshold": bed.threshold,
+        "reading": implausible and implausible.value,
+        "reading_age": implausible and bed.age(implausible.time, implausible.at, now),
+        "why": _why_imminent(bed, rules, steps, is_risky) if state == "imminent" else None,
     }
+
+
+def _why_imminent(bed: Bed, rules: Rules, steps: list[Step], is_risky: bool) -> str:
+    """The record gives no reason, so this is the first that is true of the bed."""
+    rule, values = rules.settings.episodes, [step.value for step in steps if not math.isnan(step.value)]
+    if bed.reading and bed.is_beyond(bed.reading.value):
+        return "beyond"
+    towards = -1 if rule.direction == "below" else 1
+    for recent in (values[-span:] for span in _STEADY_SPANS if len(values) >= span):
+        goes_on = towards * (recent[-1] - recent[-3]) > 0
+        if goes_on and towards * correlation(range(len(recent)), recent) >= _STEADY_CORRELATION:
+            return "steady"
+    if not is_risky:
+        return "held"
+    if any(bed.is_beyond(step.value) for step in steps[-rule.within :]):
+        return "recent"
+    return "near" if bed.is_beyond(steps[-1].lower) or bed.is_beyond(steps[-1].upper) else "risk"
 
 
 def _track_record(steps: list[Step]) -> View | None:

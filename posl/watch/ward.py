@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import Literal, NamedTuple, get_args
 
-from posl.watch.bed import WITH_FORECAST, Bed, Rules, State
+from posl.watch.bed import WITH_FORECAST, Bed, Rules, State, Urgency, states_threshold
 from posl_schemas.records import Forecast, Observation
 from posl_schemas.settings import Settings
 
 # How the ward stands to its source.
-Link = Literal["loading", "live", "behind", "lost"]
+Link = Literal["loading", "live", "behind", "lost", "waiting"]
 
 MAX_BEDS = 20_000
 STATES: tuple[State, ...] = get_args(State)
@@ -23,6 +23,7 @@ _RISK_BANDS = 20  # Beds of about the same risk keep their places.
 class Ranked(NamedTuple):
     state: State
     bed: Bed
+    urgency: Urgency | None
 
 
 class Ward:
@@ -46,6 +47,14 @@ class Ward:
             self.other_target = None if forecast.target == self.rules.settings.target else forecast.target[:80]
             if self.other_target is None and (bed := self._bed(forecast.subject_id, at)):
                 bed.note_forecast(forecast, at)
+                if states_threshold(forecast):
+                    self.rules.threshold = forecast.threshold
+
+    def start_over(self) -> None:
+        """Kafka no longer has what was read, and is read anew. The beds stay, so that none is lost from sight."""
+        with self.lock:
+            for bed in self.beds.values():
+                bed.start_over()
 
     def _bed(self, subject: str, at: float) -> Bed | None:
         if subject not in self.beds:
@@ -69,14 +78,16 @@ class Ward:
 
     def ranked(self, now: float) -> list[Ranked]:
         with self.lock:
-            return sorted((Ranked(bed.state(now), bed) for bed in self.beds.values() if bed.is_present), key=_place)
+            states = ((bed.state(now), bed) for bed in self.beds.values() if bed.is_present)
+            return sorted((Ranked(state, bed, bed.urgency(state)) for state, bed in states), key=_place)
 
 
-def _place(ranked: Ranked) -> tuple[int, int, str, str]:
-    state, bed = ranked
+def _place(ranked: Ranked) -> tuple[int, bool, int, str, str]:
+    state, bed, urgency = ranked
     risk = (bed.forecast.p_episode or 0) if state in WITH_FORECAST and bed.forecast else 0
     band = int(min(max(risk, 0), 1) * _RISK_BANDS)
-    return STATES.index(state), -band, in_natural_order(bed.location or bed.subject), bed.subject
+    name = in_natural_order(bed.location or bed.subject)
+    return STATES.index(urgency or state), state in WITH_FORECAST, -band, name, bed.subject
 
 
 @lru_cache(maxsize=MAX_BEDS)

@@ -9,6 +9,7 @@ from agents.kafka_tools import wait_for
 from posl.watch.access import Access
 from posl.watch.server import serving
 from posl.watch.ward import Ward
+from posl_models.pooled.model import PooledModel
 from posl_schemas.loading import load_settings
 from watch.records import forecast, leaving, reading, step
 
@@ -44,6 +45,39 @@ def test_two_thousand_beds_on_a_tablet(page):
         loaded = page.evaluate("performance.getEntriesByType('resource').map((each) => each.name)")
         assert loaded and all(name.startswith(address) for name in loaded)
     wait_for(lambda: "The connection to posl is lost" in page.text("#alarm"))
+    assert page.errors() == []
+
+
+def test_a_collapse_is_named_a_warning_explained_and_nothing_reassures_offline(page):
+    ward, now = Ward(load_settings()), time.time()
+    step(ward, "collapsed", 0, now, 85)
+    ward.note_observations([reading("collapsed", minute, map=16) for minute in (1, 2)], now)
+    step(ward, "rising", 0, now, 80, warning="imminent", p_episode=0.1, threshold=65, settings_id="a")
+    step(ward, "stricter", 0, now, 68, threshold=70, settings_id="b")
+    step(ward, "well", 0, now, 90, threshold=65, settings_id="a")
+    with served(ward) as address:
+        page.open(address)
+        collapsed, rising, stricter, well = wait_for(lambda: page.texts(".card"))
+        assert "Lost while low" in collapsed and "MAP read 16" in collapsed and "Risk" not in collapsed
+        assert "About to fall" in rising and "Held until the risk stays low" in rising
+        assert "Under 70" in stricter and "No warning" in well
+        assert page.texts("#states button") == ["All beds 4", "▼Low 1", "▽About to fall 1", "✕No signal 1"]
+        assert "2 different settings" in page.text("#alarm")
+    wait_for(lambda: "The connection to posl is lost" in page.text("#alarm"))
+    assert "No warning" not in page.text("#beds") and "Risk" not in page.text("#beds")
+    assert page.errors() == []
+
+
+def test_each_value_has_its_age_and_the_starters_patients_are_simulated(page):
+    ward, starter = Ward(load_settings()), PooledModel.load("starter").id
+    ward.note_observations([reading("a", 0, sbp=120, dbp=60), reading("a", 9, sbp=None, dbp=40)], time.time())
+    step(ward, "a", 9, time.time(), weights={"boosted_trees": 1}, model_id=starter)
+    with served(ward) as address:
+        page.open(f"{address}#patient=a")
+        story = wait_for(lambda: page.text("#record"))
+        assert "Systolic pressure 120 mmHg 9 min ago" in story
+        assert len(page.texts("dd .age")) == 2 and page.texts("dd .old") == ["9 min ago"]
+        assert "simulated patients" in story and "earlier patients" not in story.lower()
     assert page.errors() == []
 
 

@@ -53,10 +53,7 @@ class Rig(ExitStack):
 @pytest.fixture
 def rig(local_kafka, tmp_path):
     with Rig(tmp_path) as rig:
-        rig.enter_context(rig.broker)
-        rig.topics = ensure_topics(rig.clients, load_settings(rig.config).kafka)
-        rig.worker = rig.start("worker", "--roles=learner,ensembler", f"--data={tmp_path / 'worker'}")
-        rig.start_watch()
+        rig.callback(rig.broker.stop)
         yield rig
 
 
@@ -68,11 +65,22 @@ def sliding(minute):
     return max(55, 86 - 1.5 * (minute - 40)) + minute % 2 / 2
 
 
-def test_a_falling_bed_a_dark_bed_an_outage_and_a_restart(rig, page):
+def test_an_early_start_a_falling_bed_a_dark_bed_an_outage_and_a_restart(rig, page):
     def states():
         return [text.lstrip("▼▽✕ ") for text in page.texts("#beds .badge")]
 
+    def log():
+        return (rig.folder / "watch.log").read_text()
+
+    rig.start_watch()
     page.open(f"http://127.0.0.1:{rig.port}/")
+    wait_for(lambda: "Waiting, because no Kafka broker answers" in log())
+    rig.broker.start()
+    wait_for(lambda: "Waiting, because there is no topic" in log())
+    wait_for(lambda: "Waiting for Kafka and the pipeline's topics" in page.text("#alarm"))
+    assert page.text("#empty") == ""
+    rig.topics = ensure_topics(rig.clients, load_settings(rig.config).kafka)
+    rig.worker = rig.start("worker", "--roles=learner,ensembler", f"--data={rig.folder / 'worker'}")
     wait_for(lambda: page.text("#empty") == "No patient is on the ward yet.")
     outbox = Outbox(rig.clients.producer())
     for topic in rig.topics.observations, rig.topics.forecasts:
@@ -109,4 +117,4 @@ def test_a_falling_bed_a_dark_bed_an_outage_and_a_restart(rig, page):
     page.find("#beds .ongoing").click()
     assert "The last 60 forecasts missed by" in wait_for(lambda: page.text("#charts"))
     assert page.errors() == []
-    assert "falling" not in (rig.folder / "watch.log").read_text()
+    assert "falling" not in log() and "restored" not in log()

@@ -33,7 +33,7 @@ def test_warnings_come_first_then_dark_beds_and_then_the_rest_by_risk_and_place(
     step(ward, "tenth", 0, NOW, location="A/10")
     step(ward, "ninth", 0, NOW, location="A/9", p_episode=0.01)
     step(ward, "uneasy", 0, NOW, p_episode=0.2)
-    step(ward, "silent", 0, NOW - 700, p_episode=0.9, warning="imminent")
+    step(ward, "silent", 0, NOW - 700)
     step(ward, "falling", 0, NOW, p_episode=0.4, warning="imminent")
     step(ward, "low", 0, NOW, p_episode=0.3, warning="ongoing")
     assert [name for name, _ in shown(ward)] == ["low", "falling", "silent", "uneasy", "ninth", "tenth"]

@@ -14,14 +14,19 @@ export function badge({ shape, name }) {
   return html("span", "badge", mark, name);
 }
 
-export function cardParts(bed, words) {
+export const cardClass = (bed) => `card ${bed.state}${bed.urgency ? ` counts-${bed.urgency}` : ""}`;
+
+export function cardParts(bed, wardWords) {
+  const words = wardWords.of(bed);
   const name = html("h2", "", bed.location ? bed.location.replaceAll("/", " · ") : bed.id);
-  const isOld = bed.age === null || bed.age > words.terms.overdue_seconds || bed.state === "dark";
+  const isOld = bed.age === null || bed.age > words.terms.blind_seconds || bed.state === "dark";
   const age = bed.age === null ? "No reading yet" : `Read ${ago(bed.age)}`;
   const doubt = DOUBTS[bed.quality];
+  const remark = bed.ahead.length > 0 && words.remark(bed);
   return [
     html("div", "head", name, badge(words.stateOf(bed))),
     html("div", "figures", figures(bed, words)),
+    remark && html("p", "remark", remark),
     trend(bed, words),
     html(
       "div",

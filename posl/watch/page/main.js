@@ -12,6 +12,7 @@ const LINKS = {
   live: { name: "● Live" },
   loading: { name: "◌ Loading", alarm: "Reading the recent history from Kafka. The beds will follow." },
   behind: { name: "◌ Behind", alarm: "The page is catching up with Kafka." },
+  waiting: { name: "◌ Waiting", alarm: "Waiting for Kafka and the pipeline's topics." },
   lost: { name: "✕ No Kafka", alarm: "Kafka does not answer." },
   offline: { name: "✕ Offline", alarm: "The connection to posl is lost." },
   refused: { name: "✕ Refused", alarm: "The server refuses this request: check the address, and reload." },
@@ -60,7 +61,7 @@ function show({ link, terms, ward, patient }) {
   else showPatient(patient, words);
 }
 
-function showLink({ link, other_target: otherTarget, overfull }) {
+function showLink({ link, other_target: otherTarget, overfull, settings_ids: ids = [] }) {
   if (link === "live") liveAt = new Date();
   const isStale = link !== "live" && link !== "loading";
   const alarms = [
@@ -68,6 +69,7 @@ function showLink({ link, other_target: otherTarget, overfull }) {
     isStale && "What you see is not current.",
     isStale && liveAt && `It was last live at ${liveAt.toLocaleTimeString("en-GB")}.`,
     otherTarget && `The pipeline forecasts “${otherTarget}”. Give posl watch the workers' settings.`,
+    ids.length > 1 && `The workers run with ${ids.length} different settings, so beds are not judged alike.`,
     overfull && "There are more beds than this page can hold, and some are not shown.",
   ].filter(Boolean);
   document.body.dataset.link = link;

@@ -1,6 +1,6 @@
 // One patient: how the forecasts fared, what was done, and what the forecast rests on.
 
-import { cardParts } from "./card.js";
+import { cardClass, cardParts } from "./card.js";
 import { byId, fill, html, svg } from "./dom.js";
 import { addressWith } from "./route.js";
 import { SOURCES, Timeline } from "./timeline.js";
@@ -8,20 +8,25 @@ import { ago, capitalised, percent } from "./words.js";
 
 const PANEL_PADDING = 34;
 const CHANGES_LISTED = 8;
-const SOURCE_NAMES = {
-  historical: "earlier patients",
-  adapted: "earlier patients (adjusted to this one)",
-  individual: "this patient's own readings",
-  outside: "an outside forecast",
-  unknown: "other methods",
-};
 
-export function showPatient(patient, words) {
+function sourceNames(patient) {
+  const others = patient.is_starter ? "the starter model's simulated patients" : "earlier patients";
+  return {
+    historical: others,
+    adapted: `${others} (adjusted to this one)`,
+    individual: "this patient's own readings",
+    outside: "an outside forecast",
+    unknown: "other methods",
+  };
+}
+
+export function showPatient(patient, wardWords) {
   byId("back").href = addressWith({ patient: null });
   byId("gone").hidden = patient !== null;
   byId("record").hidden = patient === null;
   if (patient === null) return;
-  const card = html("div", `card ${patient.state}`, cardParts(patient, words));
+  const words = wardWords.of(patient);
+  const card = html("div", cardClass(patient), cardParts(patient, words));
   fill(byId("summary"), card, measurements(patient, words), treatments(patient, words));
   if (patient.steps.length) fill(byId("charts"), charts(patient, words));
   else fill(byId("charts"), html("p", "empty", "There is no recent forecast to show."));
@@ -51,9 +56,9 @@ function charts(patient, words) {
     weighed.length > 0 &&
       panel(
         "What the forecast rests on",
-        html("p", "", reliance(weighed, patient.has_model, words)),
+        html("p", "", reliance(weighed, patient, words)),
         timeline.weights(),
-        legend(sources.map((source) => [area(`source ${source}`), capitalised(SOURCE_NAMES[source])])),
+        legend(sources.map((source) => [area(`source ${source}`), capitalised(sourceNames(patient)[source])])),
       ),
   ];
 }
@@ -66,14 +71,14 @@ function trackRecord(record, words) {
   );
 }
 
-function reliance(weighed, hasModel, words) {
+function reliance(weighed, patient, words) {
   const share = (step, source) => step[source] / (SOURCES.reduce((sum, each) => sum + step[each], 0) || 1);
   const [first, last] = [weighed[0], weighed.at(-1)];
   const parts = SOURCES.filter((source) => share(last, source) >= 0.005)
     .sort((a, b) => last[b] - last[a])
-    .map((source) => `${percent(share(last, source))} on ${SOURCE_NAMES[source]}`);
+    .map((source) => `${percent(share(last, source))} on ${sourceNames(patient)[source]}`);
   const latest = parts.length ? `The latest forecast rests ${new Intl.ListFormat("en").format(parts)}. ` : "";
-  if (!hasModel) return `${latest}No model of earlier patients is in use yet.`;
+  if (!patient.has_model) return `${latest}No model of earlier patients is in use yet.`;
   const [before, after] = [share(first, "individual"), share(last, "individual")];
   const moved = `${after > before ? "grown" : "fallen"} from ${percent(before)} at ${words.clock(first.time)}`;
   const change = Math.abs(after - before) < 0.05 ? "" : `The patient's own share has ${moved}. `;
@@ -81,9 +86,12 @@ function reliance(weighed, hasModel, words) {
 }
 
 function measurements(patient, words) {
+  // A value is old once it has missed a step that another has had.
+  const newest = Math.min(patient.age ?? Infinity, ...patient.measurements.map(({ age }) => age));
+  const oldAt = Math.min(newest + 0.9 * words.terms.step_seconds, words.terms.blind_seconds);
   const rows = patient.measurements.map(({ name, value, age }) => [
     capitalised(words.terms.signals[name].label),
-    words.amount(value, name) + (age > words.terms.overdue_seconds ? `, ${ago(age)}` : ""),
+    [words.amount(value, name), " ", html("span", age >= oldAt ? "age old" : "age", ago(age))],
   ]);
   return rows.length > 0 && panel("Other readings", table(rows));
 }
@@ -91,7 +99,10 @@ function measurements(patient, words) {
 // Doses are shown as they were sent, never rounded.
 function treatments(patient, words) {
   const label = (name) => capitalised(words.terms.signals[name].label);
-  const standing = Object.entries(patient.standing).map(([name, value]) => [label(name), String(value)]);
+  const standing = Object.entries(patient.standing).map(([name, value]) => [
+    label(name),
+    [`${value} `, html("span", "age", `sent ${words.clock(patient.standing_times[name])}`)],
+  ]);
   const changes = patient.treatments.slice(-CHANGES_LISTED).reverse().map((each) => [
     [html("time", "", words.clock(each.time)), label(each.name)],
     `${each.is_event ? "given" : "set to"} ${each.value}`,

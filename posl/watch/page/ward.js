@@ -1,6 +1,6 @@
 // Every bed, and the controls that narrow them down.
 
-import { badge, cardParts } from "./card.js";
+import { badge, cardClass, cardParts } from "./card.js";
 import { byId, fill, html, keepInStep, setText } from "./dom.js";
 import { addressWith, choose, route } from "./route.js";
 
@@ -22,11 +22,11 @@ function turnTo(number) {
 }
 
 export function showWard(ward, words) {
-  showStates(ward.counts, words);
+  showStates(ward, words);
   showUnits(ward.units);
   if (document.activeElement !== byId("find")) byId("find").value = route().get("find") ?? "";
   keepInStep(byId("beds"), ward.beds, (bed) => bed.id, () => html("a"), (card, bed) => {
-    card.className = `card ${bed.state}`;
+    card.className = cardClass(bed);
     card.href = addressWith({ patient: bed.id });
     fill(card, cardParts(bed, words));
   });
@@ -37,9 +37,8 @@ export function showWard(ward, words) {
   setText(byId("key"), `${risk}Under each forecast is its ${words.range}. Choose a bed to see more.`);
 }
 
-function showStates(counts, words) {
+function showStates({ counts, total }, words) {
   const chosen = route().get("state") ?? "all";
-  const total = Object.values(counts).reduce((sum, count) => sum + count);
   const counted = words.terms.threshold === null ? ["dark"] : ALWAYS_COUNTED;
   const isShown = (state) =>
     counted.includes(state) || state === chosen || (state === "unforecast" && counts[state] > 0);

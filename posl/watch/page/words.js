@@ -62,17 +62,48 @@ export class Words {
     return `${this.label} stays ${this.beyond} for ${lasts}, beginning now or in the next ${this.within}`;
   }
 
+  // Workers may differ in their thresholds.
+  of({ threshold }) {
+    return threshold === this.terms.threshold ? this : new Words({ ...this.terms, threshold });
+  }
+
+  isBeyond(value) {
+    const { threshold } = this.terms;
+    return threshold !== null && value !== null && (this.falls ? value < threshold : value > threshold);
+  }
+
   // A warning begins and ends some steps after the value crosses, and its name must not belie the number beside it.
   stateOf(bed) {
-    const state = this.states[bed.state];
-    const { threshold } = this.terms;
-    const isBeyond = threshold !== null && (this.falls ? bed.value < threshold : bed.value > threshold);
+    const [state, isBeyond] = [this.states[bed.state], this.isBeyond(bed.value)];
+    if (bed.urgency && bed.urgency !== bed.state) {
+      const warning = this.states[bed.urgency];
+      if (bed.state === "dark") return { ...state, name: `Lost while ${warning.name.toLowerCase()}` };
+      return isBeyond ? warning : { ...state, name: `Was ${warning.name.toLowerCase()}` };
+    }
     if (bed.state === "ongoing" && !isBeyond) return { ...state, name: `Recently ${state.name.toLowerCase()}` };
     if (bed.state === "calm" && isBeyond) return { shape: this.falls ? "↓" : "↑", name: capitalised(this.beyond) };
     return state;
   }
 
+  // What the figures alone do not explain.
+  remark(bed) {
+    if (bed.reading !== null) return this.implausible(bed);
+    return {
+      beyond: `Just went ${this.beyond}.`,
+      steady: `${this.falls ? "Falling" : "Rising"} steadily.`,
+      held: "Held until the risk stays low.",
+      recent: `Was ${this.beyond} in the last ${this.within}.`,
+      near: `Close: the range reaches ${this.beyond}.`,
+      risk: `The risk is high over the next ${this.within}.`,
+    }[bed.why];
+  }
+
+  implausible(bed) {
+    return `${capitalised(this.label)} read ${number(bed.reading)} ${ago(bed.reading_age)}, out of range.`;
+  }
+
   whyNoForecast(bed) {
+    if (bed.reading !== null) return this.implausible(bed) + (bed.cause === "silent" ? " Now silent." : "");
     if (bed.state === "new") return "Waiting for the first forecast.";
     if (bed.state === "unforecast") return "Readings come, but no forecast has followed.";
     return {
