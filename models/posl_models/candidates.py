@@ -1,8 +1,10 @@
 """What the learner stage hands the ensembler stage: the record of the internal topic."""
 
+from typing import Annotated
+
 import msgspec
 import numpy as np
-from msgspec import Struct, field
+from msgspec import Meta, Struct, field
 
 from posl_models.core import arrays
 from posl_models.core.arrays import require
@@ -21,6 +23,19 @@ _INTEGERS = ("positions", "steps", "times", "flags", "quality")
 _FLOATS = ("outcomes", "level", "scale", "age", "weight")
 _RANGES = {"steps": (0, MAX_STEP), "times": (EARLIEST, LATEST), "quality": (0, len(QUALITIES) - 1)}
 _BY_ROW = (*_INTEGERS, *_FLOATS, "changes", "quantiles", "pooled_weights", "blend", "inputs", "signs")
+_BY_POSITION = ("locations", "out_of_range")
+
+
+class Silence(Struct):
+    """A subject has sent nothing since that step, by all that came before the position `before`."""
+
+    subject: str
+    before: int
+    step: Annotated[int, Meta(ge=0, le=MAX_STEP)]
+    time: Annotated[int, Meta(ge=EARLIEST, le=LATEST)]
+    last_value: float | None
+    reading: float | None  # That step's, if it was out of range.
+    location: str | None
 
 
 class Candidates(Struct, kw_only=True):
@@ -58,15 +73,19 @@ class Candidates(Struct, kw_only=True):
     signs: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # Of an episode, by row.
     episode_weights: np.ndarray = field(default_factory=no_weights)
     locations: dict[int, str] = {}  # By position, for the rows that have one.
+    out_of_range: dict[int, float] = {}  # Likewise: a reading of the target that was not plausible.
+    silences: list[Silence] = []  # They come in records of their own, which have no rows.
 
     def __len__(self) -> int:
         return len(self.subjects)
 
     def take(self, chosen: slice | np.ndarray) -> "Candidates":
         subjects = [self.subjects[i] for i in np.arange(len(self))[chosen].tolist()]
-        columns, places = {name: getattr(self, name)[chosen] for name in _BY_ROW}, self.locations
-        locations = {at: places[at] for at in columns["positions"].tolist() if at in places} if places else {}
-        return msgspec.structs.replace(self, subjects=subjects, locations=locations, **columns)
+        columns = {name: getattr(self, name)[chosen] for name in _BY_ROW}
+        for name in _BY_POSITION:
+            if entries := getattr(self, name):
+                columns[name] = {at: entries[at] for at in columns["positions"].tolist() if at in entries}
+        return msgspec.structs.replace(self, subjects=subjects, **columns)
 
     def conform(
         self, names: tuple[str, ...], horizons: tuple[int, ...], pooled: tuple[str, ...], input_names: tuple[str, ...]

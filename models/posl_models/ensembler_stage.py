@@ -8,7 +8,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from posl_models.candidates import Candidates
+from posl_models.candidates import Candidates, Silence
 from posl_models.core.compiled import Floats, Ints
 from posl_models.core.layout import Layout, Rows
 from posl_models.core.states import States, gathered, pack_state, unpack_state
@@ -17,12 +17,12 @@ from posl_models.ensemble.quantile import QuantileShift
 from posl_models.ensemble.scoring import Scorer
 from posl_models.ensemble.uncertainty import Calibrator
 from posl_models.episodes.alarm import Alarm
-from posl_models.episodes.probability import EpisodeRisk
-from posl_models.features.signs import AT_RISK
+from posl_models.episodes.probability import BLIND_AGE, EpisodeRisk, Outlook
 from posl_models.features.subjects import EXIT, FIRST, STALE
-from posl_models.forecasts import Forecasts, Warnings
+from posl_models.forecasts import Forecasts, Warnings, events_of
 from posl_models.learners.individual.adapted import AdaptedLibrary
 from posl_models.learners.plausible import hold_within
+from posl_schemas.records import WarningEvent
 from posl_schemas.settings import Settings
 
 _decoder = msgspec.msgpack.Decoder(tuple[bytes, bytes])
@@ -46,7 +46,7 @@ class EnsemblerStage:
         self._silent = self._layout.block("silent", 1).start
         self._horizons = [_Horizon(settings, self._layout, horizon) for horizon in settings.horizons]
         self._risk = None if settings.threshold is None else EpisodeRisk(settings, self._layout)
-        self._alarm = Alarm(settings.episodes, self._layout)
+        self._alarm = Alarm(settings, self._layout)
 
     @property
     def state_bytes(self) -> int:
@@ -61,15 +61,20 @@ class EnsemblerStage:
             if self._settings.adapted:
                 asked = self._with_adapted(rows, asked)
             *columns, tallies = zip(*(horizon.run(rows, asked) for horizon in self._horizons), strict=True)
-            if self._risk:
-                p_episode, phases = self._risk.run(rows, asked)
-            else:
-                p_episode, phases = np.full(len(asked), np.nan), np.full(len(asked), AT_RISK)
-        standing, changes = self._alarm.run(every, stays.states, stays.ended, p_episode, phases)
-        warnings = Warnings(every, p_episode, phases, [*compress(standing, stays.published)], changes)
+            outlook = self._risk.run(rows, asked) if self._risk else Outlook.unknown(len(asked))
+        standing, changes = self._alarm.run(every, stays.states, stays.ended, outlook)
+        warnings = Warnings(every, outlook.p_episode, outlook.phases, [*compress(standing, stays.published)], changes)
         forecast, uncertainty, weights, selected = map(_by_horizon, columns)
+        if (is_blind := asked.age >= BLIND_AGE).any():
+            self._withhold_low_risks(is_blind, outlook.p_episode, uncertainty[..., 2])
         answers = (forecast, uncertainty, weights, selected, [*tallies], warnings)
         return Forecasts(self._settings, published, asked, *answers, self._settings_id)
+
+    def fall_silent(self, state: Floats, silence: Silence) -> list[WarningEvent]:
+        """Raise `no_signal` in the subject's state, until its next step."""
+        said = (silence.subject, None, silence.last_value, silence.location)
+        changes = self._alarm.fall_silent(state, silence)
+        return [event for each in changes for event in events_of(self._settings, self._settings_id, each, *said)]
 
     def encode_state(self, state: Floats) -> bytes:
         return pack_state((self._layout.description, state.tobytes()))
@@ -82,6 +87,12 @@ class EnsemblerStage:
         failures = sum((horizon.blender.take_failures() for horizon in self._horizons), self._adapted.failures.copy())
         self._adapted.failures.clear()
         return failures
+
+    def _withhold_low_risks(self, is_blind: np.ndarray, p_episode: Floats, p_below: Floats) -> None:
+        rule = self._settings.episodes
+        p_beyond = p_below if rule.direction == "below" else 1 - p_below
+        p_below[is_blind[:, None] & (p_beyond < rule.raise_at)] = np.nan
+        p_episode[is_blind & (p_episode < rule.raise_at)] = np.nan
 
     def _with_adapted(self, rows: Rows, batch: Candidates) -> Candidates:
         adapted = self._adapted.run(rows, batch.inputs, batch.outcomes, batch.blend)

@@ -12,7 +12,7 @@ import numpy as np
 
 from posl_models.candidates import Candidates
 from posl_models.core.compiled import Floats, Ints
-from posl_models.episodes.alarm import KINDS, Change
+from posl_models.episodes.alarm import KINDS, Change, Standing
 from posl_models.features.grid import Grid
 from posl_models.features.quality import QUALITIES
 from posl_models.features.subjects import EXIT, STALE
@@ -27,8 +27,8 @@ class Warnings(NamedTuple):
     rows: Candidates  # Exits too. The changes count among these.
     p_episode: Floats  # By asked row, and so are the phases.
     phases: Ints
-    standing: list[int]  # By published row.
-    changes: list[Change]
+    standing: list[Standing]  # By published row.
+    changes: list[tuple[int, Change]]
 
 
 @dataclass(frozen=True)
@@ -75,10 +75,12 @@ class Forecasts:
                 model_id=model_id,
                 horizons=[] if flags & STALE else [*islice(answers, n_horizons)],
                 p_episode=None if flags & STALE else next(p_episode),
-                warning=KINDS[warning],
+                warning=KINDS[warning.kind],
                 location=batch.locations.get(position),
                 threshold=self.settings.threshold,
                 settings_id=self.settings_id,
+                cause=warning.cause,
+                reading=warning.reading,
             )
             for subject, warning, seconds, step, flags, level, age, quality, position in zip(
                 batch.subjects, self.warnings.standing, *map(np.ndarray.tolist, columns), strict=True
@@ -92,28 +94,13 @@ class Forecasts:
         batch = self.warnings.rows
         p_episode = np.full(len(batch), np.nan)
         p_episode[batch.flags & (STALE | EXIT) == 0] = self.warnings.p_episode
-        events = []
-        for row, step, seconds, number, reason in self.warnings.changes:
+        events: list[WarningEvent] = []
+        for row, change in self.warnings.changes:
+            probability, level = _or_none([p_episode.item(row), batch.level.item(row)])
+            location = batch.locations.get(batch.positions.item(row))
             # The row that ends a stay knows nothing of it.
-            figures = [None, None] if reason == "ended" else _or_none([p_episode.item(row), batch.level.item(row)])
-            location = None if reason == "ended" else batch.locations.get(batch.positions.item(row))
-            if kind := KINDS[number]:
-                events.append(
-                    WarningEvent(
-                        subject_id=batch.subjects[row],
-                        time=_moment(seconds),
-                        step=step,
-                        target=self.settings.target,
-                        event="cleared" if reason else "raised",
-                        kind=kind,
-                        reason=reason,
-                        p_episode=figures[0],
-                        last_value=figures[1],
-                        location=location,
-                        threshold=self.settings.threshold,
-                        settings_id=self.settings_id,
-                    )
-                )
+            said = (None, None, None) if change.reason == "ended" else (probability, level, location)
+            events += events_of(self.settings, self.settings_id, change, batch.subjects[row], *said)
         return events
 
     def _answers(self) -> Iterator[HorizonForecast]:
@@ -170,6 +157,34 @@ class Forecasts:
 
     def _options(self) -> list[str]:
         return [*self.settings.ensembles, *self.asked.names, NO_SELECTION]
+
+
+def events_of(
+    settings: Settings,
+    settings_id: str | None,
+    change: Change,
+    subject: str,
+    p_episode: float | None,
+    last_value: float | None,
+    location: str | None,
+) -> Iterator[WarningEvent]:
+    if kind := KINDS[change.warning.kind]:
+        yield WarningEvent(
+            subject_id=subject,
+            time=_moment(change.time),
+            step=change.step,
+            target=settings.target,
+            event="cleared" if change.reason else "raised",
+            kind=kind,
+            reason=change.reason,
+            p_episode=p_episode,
+            last_value=last_value,
+            location=location,
+            threshold=settings.threshold,
+            settings_id=settings_id,
+            cause=change.warning.cause,
+            reading=change.warning.reading,
+        )
 
 
 @functools.lru_cache(256)  # The rows of a batch share a few times.

@@ -1,12 +1,13 @@
 """The first stage: from observations to each candidate's prediction."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from posl_models.candidates import QUANTILES, Candidates
+from posl_models.candidates import QUANTILES, Candidates, Silence
 from posl_models.core.compiled import Floats, Ints
 from posl_models.core.layout import Layout
 from posl_models.core.losses import Loss
@@ -20,7 +21,7 @@ from posl_models.features.named_fields import NamedFields
 from posl_models.features.quality import QualityCheck
 from posl_models.features.signs import Signs
 from posl_models.features.subject_codec import SubjectCodec
-from posl_models.features.subjects import EXIT, STALE, Row, Subjects, SubjectState
+from posl_models.features.subjects import EXIT, ROWS_PER_INPUT, STALE, Row, Subjects, SubjectState
 from posl_models.features.summary import Summariser
 from posl_models.learners.individual.adapted import AdaptedInputs
 from posl_models.learners.individual.library import IndividualLibrary
@@ -99,6 +100,22 @@ class LearnerStage:
     def absorb(self, states: States[Any], inputs: Sequence[tuple[int, Observation]]) -> None:
         """Leave the states as `process` would, for less: to replay inputs whose outputs have been sent."""
         self._learn(self._subjects.close_steps(states, inputs)[0])
+
+    def silence_of(self, subject: str, state: SubjectState | Group | None, position: int) -> Silence | None:
+        """What is last known of a subject that no input before `position` brought news of, if its stay goes on."""
+        if not isinstance(state, SubjectState) or not len(state.numbers):
+            return None
+        clock, place = state.clock, state.clock.baseline.get(LOCATION)
+        time, reading = self._subjects.current_step(clock)
+        return Silence(
+            subject=subject,
+            before=position * ROWS_PER_INPUT,
+            step=clock.step,
+            time=time,
+            last_value=self._summariser.last_value(state.numbers) if math.isnan(reading) else reading,
+            reading=clock.out_of_range,
+            location=None if place is None else as_text(place),
+        )
 
     def encode_state(self, state: SubjectState | Group) -> bytes:
         return self._codec.encode(state)
@@ -189,6 +206,9 @@ class LearnerStage:
                 row.position: as_text(place)
                 for row, baseline in zip(rows, baselines, strict=True)
                 if (place := baseline.get(LOCATION)) is not None and not row.step.revision
+            },
+            out_of_range={
+                row.position: row.step.out_of_range for row in rows if row.step.out_of_range and not row.step.revision
             },
         )
         new = [not row.step.revision for row in rows]

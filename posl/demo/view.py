@@ -50,13 +50,13 @@ def _add_patient(table: Table, forecast: Forecast, errors: Errors) -> None:
     p_below = ahead.p_below or 0
     table.add_row(
         Text(forecast.subject_id),
-        f"{forecast.last_value:.0f}",
+        f"{forecast.reading or forecast.last_value:.0f}",
         f"{ahead.forecast:.0f}",
         f"{ahead.lower:.0f}-{ahead.upper:.0f}",
-        f"{p_below:.0%}",
+        "?" if ahead.p_below is None else f"{p_below:.0%}",
         _ratio(errors),
         Text(f"{candidate.weight:4.0%} {leader}"),
-        style="bold red" if p_below >= 0.5 else "yellow" if p_below >= 0.2 else None,
+        style="bold red" if p_below >= 0.5 or forecast.reading else "yellow" if p_below >= 0.2 else None,
     )
 
 

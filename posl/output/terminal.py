@@ -40,6 +40,9 @@ def duration(seconds: float) -> str:
 
 def forecast_lines(forecast: Forecast) -> Iterator[str]:
     when, target = f"{forecast.time:%Y-%m-%d %H:%M:%S}Z", printable(forecast.target)
+    if forecast.warning:
+        reading = "" if forecast.reading is None else f", since {target} {_figure(forecast.reading)} is out of range"
+        yield f"{when}  WARNING {forecast.warning}{reading}"
     if not forecast.horizons:
         yield f"{when}  no usable {target}; forecasts resume with the next reading"
         return

@@ -36,7 +36,7 @@ def scored(steps: pd.DataFrame) -> pd.DataFrame:
 
 
 def _columns(batch: Forecasts) -> dict[str, np.ndarray]:
-    warned = np.equal(batch.warnings.standing, IMMINENT)[batch.published.flags & STALE == 0]
+    warned = np.equal([each.kind for each in batch.warnings.standing], IMMINENT)[batch.published.flags & STALE == 0]
     further = {"step": batch.asked.steps, "warned": warned}
     pooled = batch.asked.blend + batch.asked.level[:, None]
     return (

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import msgspec
 from aiokafka import ConsumerRecord
@@ -15,10 +15,11 @@ from posl_agents.roles.darkness import Darkness
 from posl_agents.roles.learner import ARRIVAL_HEADER, CLOCK_HEADER, CLOCK_TICK_SECONDS
 from posl_agents.roles.manifest import MANIFEST_HEADER, rejects_of
 from posl_agents.state.partition import Partition, fixed_settings_of
-from posl_models.candidates import Candidates
+from posl_models.candidates import Candidates, Silence
 from posl_models.ensembler_stage import EnsemblerStage
 from posl_models.forecasts import Forecasts
 from posl_schemas.errors import NewerFormat, PoslError
+from posl_schemas.records import WarningEvent
 from posl_schemas.settings import Settings
 
 _log = logging.getLogger(__name__)
@@ -52,10 +53,7 @@ class EnsemblerRole:
                 for forecast in forecasts.each_record()
             ]
             metrics.FORECASTS.inc(len(forecasts.published))
-            for event in forecasts.events():
-                metrics.WARNINGS.labels(event.kind).inc(event.event == "raised")
-                if self._warnings:
-                    outputs.append(Outgoing(self._warnings.name, event.subject_id.encode(), msgspec.json.encode(event)))
+            outputs += self._announce(forecasts.events())
             self._accuracy.count(forecasts)
             if arrival_ms := _number(record, ARRIVAL_HEADER):
                 metrics.LATENCY.observe(max(0, time.time() - arrival_ms / 1000), len(forecasts.published))
@@ -70,6 +68,20 @@ class EnsemblerRole:
 
     def measure(self, partitions: Collection[Partition]) -> None:
         self._darkness.measure(partitions)
+
+    def _announce(self, events: Iterable[WarningEvent]) -> Iterator[Outgoing]:
+        for event in events:
+            metrics.WARNINGS.labels(event.kind).inc(event.event == "raised")
+            if self._warnings:
+                yield Outgoing(self._warnings.name, event.subject_id.encode(), msgspec.json.encode(event))
+
+    def _fall_silent(self, partition: Partition, silences: Iterable[Silence]) -> list[WarningEvent]:
+        """A former learner's word may come after later rows, and is then out of date."""
+        events, watermark = [], partition.checkpoint.watermarks.get(partition.number, -1)
+        for silence in silences:
+            if silence.before > watermark and (state := partition.states.amend(silence.subject)) is not None:
+                events += self.stage.fall_silent(state, silence)
+        return events
 
     def _pass_over(self, partition: Partition, record: ConsumerRecord) -> list[Outgoing]:
         number, manifest = partition.number, dict(record.headers).get(MANIFEST_HEADER)
@@ -103,6 +115,8 @@ class EnsemblerRole:
                 if outputs is not None:
                     outputs += self._pass_over(partition, record)
                 continue
+            if (events := self._fall_silent(partition, candidates.silences)) and outputs is not None:
+                outputs += self._announce(events)
             # A learner that recovers sends rows again, perhaps from a newer model. The first ones stand.
             is_new = candidates.positions > watermarks.get(partition.number, -1)
             if not is_new.any():

@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import groupby
 from operator import attrgetter
+from weakref import WeakKeyDictionary
 
 import msgspec
 from aiokafka import ConsumerRecord
@@ -12,6 +13,7 @@ from posl_agents.kafka.outbox import Outgoing
 from posl_agents.kafka.topics import Topics, partition_of
 from posl_agents.monitoring import metrics
 from posl_agents.roles.manifest import INDEX_BITS, MANIFEST_HEADER, manifest_of
+from posl_agents.roles.vigil import Vigil
 from posl_agents.runtime.batches import MAX_BATCH_BYTES, OVERSIZED_HEADER
 from posl_agents.state.partition import Partition, fixed_settings_of
 from posl_models.candidates import Candidates
@@ -30,6 +32,7 @@ MAX_CANDIDATES_BYTES = 500_000
 MAX_KEY_BYTES = 4096
 
 _MAX_INPUTS = 5000
+_SILENCES_PER_RECORD = 80  # With the longest ids and locations, they stay under `MAX_CANDIDATES_BYTES`.
 _MAX_QUOTED_BYTES = 16_384
 CLOCK_TICK_SECONDS = 60
 
@@ -55,6 +58,7 @@ class LearnerRole:
         self._settings, self._categories = settings, settings.categories
         self._topics = topics
         self._current_model = current_model
+        self._vigils: WeakKeyDictionary[Partition, Vigil] = WeakKeyDictionary()
         for learner in settings.individual:
             metrics.LEARNER_FAILURES.labels(learner)
 
@@ -79,6 +83,22 @@ class LearnerRole:
 
     def measure(self, partitions: Collection[Partition]) -> None:
         pass
+
+    def on_caught_up(self, partition: Partition, through: float) -> list[Outgoing]:
+        """Tells the ensembler who has fallen silent, so that its events too follow from its topic alone."""
+        if (vigil := self._vigils.get(partition)) is None:
+            # The partition's clock ticks coarsely, so it may overstate a silence by a tick.
+            quiet = {each: seconds - CLOCK_TICK_SECONDS for each, seconds in partition.states.quiet_seconds().items()}
+            vigil = self._vigils[partition] = Vigil(self._settings, partition.listened_seconds, quiet)
+        position, peek = partition.checkpoint.next_offset << INDEX_BITS, partition.states.peek
+        found = (self.stage.silence_of(each, peek(each), position) for each in vigil.take_overdue(through))
+        silences, outputs = [each for each in found if each], []
+        for start in range(0, len(silences), _SILENCES_PER_RECORD):
+            record, _ = self.stage.process({}, [], self._current_model())
+            record.silences = silences[start : start + _SILENCES_PER_RECORD]
+            headers = [(CLOCK_HEADER, b"%d" % partition.states.clock)]
+            outputs.append(Outgoing(self._topics.candidates.name, None, record.encode(), partition.number, headers))
+        return outputs
 
     def _admit_in_runs(
         self, partition: Partition, records: Sequence[ConsumerRecord], outputs: list[Outgoing | Reject]
@@ -131,6 +151,8 @@ class LearnerRole:
 
     def _learn(self, partition: Partition, inputs: _Inputs, arrival_ms: int) -> Iterator[Outgoing | Reject]:
         candidates, refusals = self.stage.process(partition.states, inputs, self._current_model())
+        if vigil := self._vigils.get(partition):
+            vigil.hear(candidates.subjects, partition.listened_seconds)
         headers = [(CLOCK_HEADER, b"%d" % partition.states.clock), (ARRIVAL_HEADER, b"%d" % arrival_ms)]
         for part, value in in_parts(candidates):
             manifest = (MANIFEST_HEADER, manifest_of(part))

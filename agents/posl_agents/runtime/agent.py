@@ -20,8 +20,9 @@ from posl_agents.runtime.backlog import Backlog
 from posl_agents.runtime.faust_internals import App, CheckpointConsumer, Fetch
 from posl_agents.runtime.handover import Handover
 from posl_agents.runtime.holdings import Holdings
+from posl_agents.runtime.listener import Listener
 from posl_agents.runtime.stopping import Failure, is_set_within
-from posl_agents.state.partition import Partition, Role
+from posl_agents.state.partition import Listens, Partition, Role
 from posl_agents.state.store import bytes_in
 from posl_schemas.errors import PoslError
 
@@ -46,6 +47,7 @@ class Agent:
         self._role = role
         self._folder = folder
         self._backlog = Backlog(clients, group, role.source.name, role.name)
+        self._listener = Listener(clients, group, role.source.name) if isinstance(role, Listens) else None
         self._in_thread = asyncio.Lock()
         self._failure = Failure(role.name)
         folder.mkdir(parents=True, exist_ok=True)
@@ -87,7 +89,7 @@ class Agent:
         await self._handover.before_joining(self._consumer.former_member, stop)
         serving = asyncio.create_task(self._serve())
         working = asyncio.create_task(self._commit_until(stop))
-        measuring = asyncio.gather(self._measure_until(stop), self._look_around_until(stop))
+        measuring = asyncio.gather(self._measure_until(stop), self._look_around_until(stop), self._listen_until(stop))
         done, _ = await asyncio.wait([self._failure.future, serving, working], return_when=asyncio.FIRST_COMPLETED)
         for future in done:
             future.result()
@@ -160,6 +162,22 @@ class Agent:
             while not await is_set_within(stop, COMMIT_SECONDS):
                 await self._handover.look_around(stop)
 
+    async def _listen_until(self, stop: asyncio.Event) -> None:
+        if not (self._listener and isinstance(self._role, Listens)):
+            return
+        with self._failure.caught():
+            while not await is_set_within(stop, COMMIT_SECONDS):
+                async with self._holdings.processing:
+                    held = {partition: tp for tp, partition in self._partitions.items()}
+                    upstream = {number for partition in held for number in partition.checkpoint.watermarks}
+                offsets = await asyncio.to_thread(self._listener.ask, [each.number for each in held], upstream)
+                async with self._holdings.processing:
+                    if self._holdings.is_assigned and not self._failure.has_come:
+                        reached = {p: self._reached(tp, p) for p, tp in held.items() if self._partitions.get(tp) is p}
+                        for partition, through in self._listener.follow(reached, offsets):
+                            await self._holdings.outbox.send_all(self._role.on_caught_up(partition, through))
+            await asyncio.to_thread(self._listener.close)
+
     async def _measure_until(self, stop: asyncio.Event) -> None:
         with self._failure.caught():
             is_last = False
@@ -177,9 +195,11 @@ class Agent:
         metrics.STATE_BYTES.labels(name).set(subjects * self._role.stage.state_bytes)
         self._role.measure(self._partitions.values())
 
+    def _reached(self, tp: TP, partition: Partition) -> int:
+        return self._consumer.reached(tp, partition.checkpoint.next_offset)
+
     def _lag(self, tp: TP, partition: Partition) -> int:
-        reached = self._consumer.reached(tp, partition.checkpoint.next_offset)
-        return max(0, self._backlog.ends.get(tp.partition, partition.sent_offset) - reached)
+        return max(0, self._backlog.ends.get(tp.partition, partition.sent_offset) - self._reached(tp, partition))
 
     def _under_way(self) -> dict[str, Work]:
         # In a rebalance, reading waits for a restore, whose progress then counts as its own.

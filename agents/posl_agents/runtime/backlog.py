@@ -8,12 +8,12 @@ from collections import defaultdict, deque
 from collections.abc import Iterable
 from contextlib import suppress
 
-from confluent_kafka import OFFSET_BEGINNING, OFFSET_END, KafkaException, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, OFFSET_END, Consumer, KafkaException, TopicPartition
 
 from posl_agents.kafka.clients import Clients
 from posl_agents.monitoring import metrics
 
-_ANSWER_SECONDS = 2
+ANSWER_SECONDS = 2
 
 _log = logging.getLogger(__name__)
 
@@ -34,20 +34,15 @@ class Backlog:
         """Blocks. Without an answer, what was known stays."""
         self._reader.poll(0)  # Or its log would pile up.
         with suppress(KafkaException):
-            self.ends |= self._offsets(partitions, OFFSET_END)
+            self.ends |= offsets_of(self._reader, self._topic, partitions, OFFSET_END)
             # The answer may be too old for the gaps that are noted meanwhile.
             known = {number: len(gaps) for number, gaps in list(self._gaps.items()) if gaps}
-            for number, first in self._offsets(known, OFFSET_BEGINNING).items():
+            for number, first in offsets_of(self._reader, self._topic, known, OFFSET_BEGINNING).items():
                 for gap in (self._gaps[number].popleft() for _ in range(known[number])):
                     self._report(number, range(gap.start, min(gap.stop, first)))
 
     def close(self) -> None:
         self._reader.close()
-
-    def _offsets(self, partitions: Iterable[int], which: int) -> dict[int, int]:
-        asked = [TopicPartition(self._topic, number, which) for number in partitions]
-        answers = self._reader.offsets_for_times(asked, _ANSWER_SECONDS) if asked else []
-        return {answer.partition: answer.offset for answer in answers if answer.error is None and answer.offset >= 0}
 
     def _report(self, partition: int, deleted: range) -> None:
         if deleted:
@@ -56,3 +51,9 @@ class Backlog:
                 "Offsets %d to %d of partition %d of %s were deleted before they were read: raise its retention",
                 *(deleted[0], deleted[-1], partition, self._topic),
             )
+
+
+def offsets_of(reader: Consumer, topic: str, partitions: Iterable[int], which: int) -> dict[int, int]:
+    asked = [TopicPartition(topic, number, which) for number in partitions]
+    answers = reader.offsets_for_times(asked, ANSWER_SECONDS) if asked else []
+    return {answer.partition: answer.offset for answer in answers if answer.error is None and answer.offset >= 0}

@@ -105,7 +105,7 @@ class Holdings:
             due = snapshots.due(partitions.values(), leaving) if self.is_assigned else []
             taken = [(partition, partition.snapshot()) for partition in due]
             receipts = self.outbox.cut()
-        if not (news or taken):
+        if not (news or taken or receipts.expected):
             return False
         with self._watched_commit():
             # 1. Every output of these inputs has reached Kafka.

@@ -5,7 +5,7 @@ import time
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Protocol
+from typing import Annotated, Protocol, runtime_checkable
 
 import msgspec
 from aiokafka import ConsumerRecord
@@ -69,6 +69,14 @@ class Role(Protocol):
         """Set the role's own gauges. It is called about once a second, whether or not inputs come."""
 
 
+@runtime_checkable
+class Listens(Protocol):
+    """A role that has something to say when inputs stay away."""
+
+    def on_caught_up(self, partition: "Partition", through: float) -> list[Outgoing]:
+        """All that was sent to the partition before `through`, by its `listened_seconds`, has been processed."""
+
+
 @dataclass(eq=False)
 class Partition:
     """The last snapshot holds the inputs before `saved_offset`. Kafka has the outputs of those before `sent_offset`."""
@@ -81,6 +89,7 @@ class Partition:
     saved_offset: int
     sent_offset: int = 0
     saved_at: float = field(default_factory=time.monotonic)
+    listened_seconds: float = 0.0  # Since it was taken up. Time in which no broker answered does not count.
 
     @classmethod
     def restore(cls, role: Role, number: int, clients: Clients, folder: Path) -> "Partition":

@@ -1,7 +1,7 @@
 """The subjects' states as a stage sees them: a mapping that keeps the busy ones in memory, and notes the changes."""
 
 import logging
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -38,7 +38,7 @@ class StoredStates:
         self._held: Callable[[Any], Any] | None = getattr(codec, "held", None)
         self._changed: dict[str, tuple[int, Any]] = {}
         self._saved: dict[str, tuple[int, Any]] = {}  # Those of the last snapshot, which may not be in the store yet.
-        self._by_touch = OrderedDict(sorted(item for item in store.touches().items() if item[0] <= clock))
+        self._by_touch = OrderedDict(sorted(Counter(at for _, at in store.touches() if at <= clock).items()))
         self._count = sum(self._by_touch.values())
         self._lapsing: list[str] = []
         self._lapsed: list[Any] = []
@@ -71,6 +71,21 @@ class StoredStates:
             self[subject_id] = None
             return default
         return state
+
+    def peek(self, subject_id: str) -> Any:
+        """For a reader outside the stream of inputs, which must leave no trace."""
+        touched, state = self._changed.get(subject_id) or self._saved.get(subject_id) or self._read(subject_id)
+        return None if touched < self.clock - self._idle_seconds else state
+
+    def amend(self, subject_id: str) -> Any:
+        """For a change that is no sign of life. It will be saved, and the state goes idle as it would have."""
+        return self.get(subject_id)
+
+    def quiet_seconds(self) -> dict[str, int]:
+        """By subject: how long before `clock` its state was last assigned."""
+        touches = {_subject(key): touched for key, touched in self._store.touches()}
+        touches |= {subject: touched for subject, (touched, _) in (self._saved | self._changed).items()}
+        return {subject: self.clock - at for subject, at in touches.items() if at >= self.clock - self._idle_seconds}
 
     def __setitem__(self, subject_id: str, state: Any, /) -> None:
         touched, before = self._changed.get(subject_id) or self._load(subject_id)
@@ -114,7 +129,7 @@ class StoredStates:
             self._count += change
 
     def _spare(self, key: bytes) -> bool:
-        subject_id = key.removeprefix(SUBJECT_PREFIX).decode(errors="replace")
+        subject_id = _subject(key)
         if self._held is None or subject_id in self._changed:
             return False
         state = self._decode(self._store.get(key) or b"")
@@ -124,17 +139,17 @@ class StoredStates:
         return True
 
     def _load(self, subject_id: str) -> tuple[int, Any]:
-        entry = self._saved.pop(subject_id) if subject_id in self._saved else self._read(subject_id)
+        if (entry := self._saved.pop(subject_id, None)) is None:
+            entry = self._read(subject_id)
+            if entry[1] is None:  # One that is damaged leaves the count.
+                self._tally(entry[0], -1)
         self._changed[subject_id] = entry
         return entry
 
     def _read(self, subject_id: str) -> tuple[int, Any]:
         if (value := self._store.get(_key(subject_id))) is None:
             return _NEVER, None
-        touched, state = TOUCHED.unpack_from(value.ljust(TOUCHED.size, b"\0"))[0], self._decode(value)
-        if state is None:
-            self._tally(touched, -1)
-        return touched, state
+        return TOUCHED.unpack_from(value.ljust(TOUCHED.size, b"\0"))[0], self._decode(value)
 
     def _decode(self, value: bytes) -> Any:
         """Stopping at a damaged state would silence every subject of the partition, at each restart."""
@@ -150,3 +165,7 @@ class StoredStates:
 
 def _key(subject_id: str) -> bytes:
     return SUBJECT_PREFIX + subject_id.encode()
+
+
+def _subject(key: bytes) -> str:
+    return key.removeprefix(SUBJECT_PREFIX).decode(errors="replace")

@@ -4,7 +4,6 @@ import logging
 import shutil
 import struct
 import time
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import takewhile
@@ -125,15 +124,13 @@ class Store:
         self._sweep_from = cursor.key() if cursor.valid() else _TOUCHED_PREFIX  # The index sorts after all else.
         return idle
 
-    def touches(self) -> Counter[int]:
-        """How many states last changed at each time."""
+    def touches(self) -> Iterator[tuple[bytes, int]]:
+        """Each state's key, and when it last changed."""
         cursor = self._db.iter()
         cursor.seek(_TOUCHED_PREFIX)
-        counts: Counter[int] = Counter()
         while cursor.valid():
-            counts[TOUCHED.unpack(cursor.value())[0]] += 1
+            yield cursor.key().removeprefix(_TOUCHED_PREFIX), TOUCHED.unpack(cursor.value())[0]
             cursor.next()
-        return counts
 
     def close(self) -> None:
         with self._guarded():

@@ -1,6 +1,7 @@
 """The probability of an episode: a pooled logistic regression, with an intercept that each subject learns."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,12 +10,25 @@ from posl_models.core.compiled import Floats, Ints, kernel
 from posl_models.core.delay import Delay, keep, recall
 from posl_models.core.layout import Layout, Rows
 from posl_models.episodes.tracker import Course, Tracker
-from posl_models.features.signs import PHASES, SIGNS, default_weights
+from posl_models.features.signs import AT_RISK, PHASES, SIGNS, default_weights
 from posl_schemas.settings import Settings
 
 # Pooled and default weights count for this much information. It is high, since outcomes overlap and say little each.
 _TRUST_IN_POOLED, _TRUST_IN_DEFAULT = 200.0, 25.0
 _MEMORY = 0.5 ** (1 / 2000)
+BLIND_AGE = 2  # From so many steps with no usable target on, a low risk would only describe the past.
+
+
+class Outlook(NamedTuple):
+    """By row. The last two are those of its `Course`."""
+
+    p_episode: Floats
+    phases: Ints
+    unsafe_steps: Ints
+
+    @classmethod
+    def unknown(cls, rows: int) -> "Outlook":
+        return cls(np.full(rows, np.nan), np.full(rows, AT_RISK), np.zeros(rows, np.int64))
 
 
 class EpisodeRisk:
@@ -24,13 +38,14 @@ class EpisodeRisk:
         self._own = layout.block(name, len(PHASES), ["intercept", "information"]).start
         self._delay = Delay.of(layout, name, self._tracker.wait, ["probability", "phase"])
 
-    def run(self, rows: Rows, batch: Candidates) -> tuple[Floats, Ints]:
-        """Each row's probability and phase. A learner that sent no signs gets no probability."""
+    def run(self, rows: Rows, batch: Candidates) -> Outlook:
+        """A learner that sent no signs gets no probability."""
         signs = batch.signs if batch.signs.shape[1] else np.full((len(batch), len(SIGNS)), np.nan)
         course = self._tracker.run(rows, batch.outcomes, batch.level, signs)
         pooled = batch.episode_weights
         weights, trust = (pooled, _TRUST_IN_POOLED) if pooled.size else (self._default, _TRUST_IN_DEFAULT)
-        return _probabilities(rows, self._own, self._delay, weights, trust, course, batch.outcomes), course.phases
+        probabilities = _probabilities(rows, self._own, self._delay, weights, trust, course, batch.outcomes)
+        return Outlook(probabilities, course.phases, course.unsafe_steps)
 
 
 @kernel

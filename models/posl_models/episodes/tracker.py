@@ -35,6 +35,7 @@ class Course(NamedTuple):
     terms: Floats
     phases: Ints
     onsets: Ints  # The latest step from which the target is known to have stayed beyond for long enough, or -1.
+    unsafe_steps: Ints  # Since the last reading on the safe side.
 
 
 class Tracker:
@@ -45,16 +46,19 @@ class Tracker:
         self.name = f"{episodes.lasts} {episodes.direction} {self._rule.threshold!r}"
         self.wait = episodes.within + episodes.lasts - 1  # The steps until it is known whether one began in time.
         self._block = layout.block(f"episodes {self.name}", _SHARES + len(_HALF_LIVES))
+        self._unsafe_from = layout.block(f"episodes {self.name} unsafe from", 1).start
 
     def run(self, rows: Rows, outcomes: Floats, levels: Floats, signs: Floats) -> Course:
-        course = Course(np.ones((len(signs), _N_TERMS)), np.empty(len(signs), np.int64), np.empty(len(signs), np.int64))
+        course = Course(np.ones((len(signs), _N_TERMS)), *np.empty((3, len(signs)), np.int64))
         course.terms[:, :_N_SIGNS] = signs
-        _track(rows, self._block, self._rule, outcomes, levels, course)
+        _track(rows, self._block, self._unsafe_from, self._rule, outcomes, levels, course)
         return course
 
 
 @kernel
-def _track(rows: Rows, block: Block, rule: _Rule, outcomes: Floats, levels: Floats, course: Course) -> None:
+def _track(
+    rows: Rows, block: Block, unsafe_from: int, rule: _Rule, outcomes: Floats, levels: Floats, course: Course
+) -> None:
     for i, step in enumerate(rows.steps):
         state = rows.states[rows.slots[i], block.start : block.stop]
         is_beyond = rule.side * (levels[i] - rule.threshold) < 0
@@ -67,6 +71,12 @@ def _track(rows: Rows, block: Block, rule: _Rule, outcomes: Floats, levels: Floa
         is_recent = had_one and step + 1 - state[_EPISODE_AT] < 2 * rule.lasts
         course.phases[i] = IN_EPISODE if is_recent else BEYOND if is_beyond else AT_RISK
         course.onsets[i] = int(state[_EPISODE_AT]) - rule.lasts if had_one else -1
+        whole = rows.states[rows.slots[i]]
+        if not (is_beyond or math.isnan(outcomes[i])):
+            whole[unsafe_from] = step + 2
+        elif not whole[unsafe_from]:
+            whole[unsafe_from] = step + 1
+        course.unsafe_steps[i] = step + 2 - whole[unsafe_from]
 
 
 @kernel

@@ -54,6 +54,7 @@ class Clock(Struct, array_like=True, gc=False):
     checksums: bytes = b""  # Of the latest samples.
     groups: tuple[float, float] | None = None  # The two, far apart, that the last step's readings lay in.
     split_steps: int = 0  # For how many steps in a row that has been so.
+    out_of_range: float | None = None  # The current step's latest reading of the target that was not plausible.
 
     def is_sound(self, n_signals: int, step_seconds: int) -> bool:
         """Whether a clock that was read from storage is one that could have been written."""
@@ -87,6 +88,7 @@ class Step(Struct, frozen=True, gc=False):
     first: bool
     revision: bool
     context: bytes = b""  # The features of the context, packed as doubles. A revision has NaN.
+    out_of_range: float | None = None
 
 
 class Refusal(NamedTuple):

@@ -27,6 +27,11 @@ class Recorder:
         self._grid, self._sources = Grid(settings), SourceCheck(settings)
         self._target, self._step_seconds = settings.target, settings.step_seconds
 
+    def current_step(self, clock: Clock) -> tuple[int, float]:
+        """Its start, and its target by the samples so far."""
+        readings = self.samples.median(clock.samples) if clock.samples else self.samples.blank
+        return self._start_of(clock, clock.step), self.samples.targets([(clock.latest, readings)])[0]
+
     def _record(self, clock: Clock, observation: Observation, time: float) -> None:
         """One for an earlier step counts for the current one."""
         number = self._step_of(clock, time)
@@ -49,6 +54,7 @@ class Recorder:
         gaps.remember(clock, time, readings)
         if self._target in observation.values:
             clock.target_samples, clock.with_target = clock.target_samples + 1, readings
+            clock.out_of_range = self.samples.out_of_range(observation) or clock.out_of_range
             if not clock.fast and not clock.closed:
                 self._close(clock)
             if clock.target_samples == 1 and clock.step % clock.landmark_stride == 0:
@@ -64,7 +70,7 @@ class Recorder:
         if (first := clock.step + bool(clock.target_samples)) < number:
             gaps.note_gap(clock, first, number)
         clock.fast = clock.target_samples > 1
-        clock.step, clock.closed, clock.samples = number, False, []
+        clock.step, clock.closed, clock.samples, clock.out_of_range = number, False, [], None
         clock.target_samples, clock.sample_stride, clock.arrivals, clock.published = 0, 1, 0, 0
 
     def _backfill(self, clock: Clock, observation: Observation, time: float, readings: bytes) -> bool:
@@ -109,7 +115,10 @@ class Recorder:
             context = b""
             if self._context:
                 context = self._context.unknown if clock.closed else self._context.describe(clock)
-            self.steps.append(Step(clock.step, time, readings, clock.baseline, not clock.begun, clock.closed, context))
+            first, revision = not clock.begun, clock.closed
+            self.steps.append(
+                Step(clock.step, time, readings, clock.baseline, first, revision, context, clock.out_of_range)
+            )
             clock.closed, clock.begun, clock.published = True, True, clock.arrivals
 
     def _start_of(self, clock: Clock, step: int) -> int:

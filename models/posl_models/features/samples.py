@@ -26,6 +26,14 @@ class Samples:
             readings.append(value if value is not None and low <= value <= high else math.nan)
         return self._doubles.pack(*readings)
 
+    def out_of_range(self, observation: Observation) -> float | None:
+        """The target, if it was read but is not plausible. Zero is no reading, nor is less where all are positive."""
+        name, low, high = self._ranges[0]
+        value: Any = observation.values.get(name)
+        if not value or low <= value <= high or value < 0 < low or not math.isfinite(value):
+            return None
+        return float(value)
+
     def repack(self, clock: Clock, stored_signals: list[str]) -> None:
         """Bring samples that were packed for other signals into today's order."""
         clock.with_target, clock.filling = b"", None

@@ -44,7 +44,7 @@ class Subjects:
     def __init__(self, settings: Settings, layout: Layout) -> None:
         self._settings, self._layout = settings, layout
         self._timekeeper = Timekeeper(settings)
-        self.counts = self._timekeeper.counts
+        self.counts, self.current_step = self._timekeeper.counts, self._timekeeper.current_step
         self.n_readings = len(settings.measured) + bool(settings.link_by) + len(context_features(settings))
         self._blank = Step(0, 0, np.full(self.n_readings, np.nan).tobytes(), {}, False, False)
 

@@ -25,7 +25,7 @@ class Summariser:
         self._seasons = SeasonFeatures(settings, layout, columns)
         self._n_context = len(context := context_features(settings))
         self._context = columns.add(context)
-        self.names = columns.names
+        self.names, self.last_value = columns.names, self._target.last_value
 
     def run(self, rows: Rows, readings: Floats, times: Ints) -> Floats:
         """Take in each row, and return Z.

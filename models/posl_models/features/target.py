@@ -70,6 +70,10 @@ class TargetFeatures:
         lags, windows = sorted({*settings.lags} - {*LAGS}), sorted({*settings.windows} - {*WINDOWS})
         self._further = FurtherPast(layout, columns, lags, windows) if lags or windows else None
 
+    def last_value(self, state: Floats) -> float | None:
+        running = state[self._block.start :]
+        return running.item(LAST) if running[SEEN_AT] > 0 else None
+
     def fill(self, rows: Rows, readings: Floats, z: Floats) -> None:
         _follow(rows, self._block, self._lookback, self._columns, self._least, readings, z)
         if self._further:
