@@ -12,6 +12,7 @@ from posl_models.core.compiled import Floats, Ints
 from posl_models.core.layout import Layout
 from posl_models.core.losses import Loss
 from posl_models.core.states import States, gathered
+from posl_models.features.approach import Approach
 from posl_models.features.clock import Refusal, Step
 from posl_models.features.columns import AGE, LEVEL, SCALE
 from posl_models.features.covariates import as_text, subject_weights
@@ -21,7 +22,7 @@ from posl_models.features.named_fields import NamedFields
 from posl_models.features.quality import QualityCheck
 from posl_models.features.signs import Signs
 from posl_models.features.subject_codec import SubjectCodec
-from posl_models.features.subjects import EXIT, ROWS_PER_INPUT, STALE, Row, Subjects, SubjectState
+from posl_models.features.subjects import APPROACHING, EXIT, ROWS_PER_INPUT, STALE, Row, Subjects, SubjectState
 from posl_models.features.summary import Summariser
 from posl_models.learners.individual.adapted import AdaptedInputs
 from posl_models.learners.individual.library import IndividualLibrary
@@ -66,7 +67,10 @@ class LearnerStage:
         self._outside, self._adapted = OutsideForecasts(settings, self._summariser.names), AdaptedInputs(settings)
         self._historical = HistoricalLibrary(settings, None)
         self._quality, self._recent = QualityCheck(settings), self._summariser.names.index(RECENT)
-        self._signs = Signs(settings, self._summariser.names)
+        self._signs, self._approach = (
+            Signs(settings, self._summariser.names),
+            Approach(settings, self._summariser.names),
+        )
         self.counts = self._subjects.counts  # Of resent and backfilled observations, since the caller cleared it.
         self.named_fields = NamedFields(settings)
 
@@ -187,7 +191,7 @@ class LearnerStage:
             positions=np.array([row.position for row in rows], np.int64),
             steps=steps,
             times=times,
-            flags=np.array(flags, np.int64),
+            flags=np.array(flags, np.int64) | APPROACHING * self._approach.of(z),
             quality=self._quality.run(z, readings),
             outcomes=outcomes,
             level=level,

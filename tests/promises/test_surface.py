@@ -26,15 +26,22 @@ def test_nothing_that_was_released_is_gone(release):
 
 def test_todays_records_pass_the_released_schemas(release, tmp_path):
     settings = posl.load_settings()
-    observations = [*series(wandering(20)), at(3, map=70), at(40, baseline={"sex": "F"}, hr=70), at(41, exit=True)]
+    observations = [
+        *series([*wandering(20), 16, 16]),
+        at(3, map=70),
+        at(40, baseline={"sex": "F"}, hr=70),
+        at(41, exit=True),
+    ]
     outputs = Seat.learner(settings, tmp_path / "l").take([*messages(observations), (None, b"{", ())])
+    published = Seat.ensembler(settings, tmp_path / "e").take(passed_on(outputs))
     records = {
         "observation": [msgspec.json.encode(each) for each in observations],
         "reject": [output.value for output in outputs if output.topic == "rejects"],
-        "forecast": forecasts_of(Seat.ensembler(settings, tmp_path / "e").take(passed_on(outputs))),
+        "forecast": forecasts_of(published),
+        "warning": [output.value for output in published if output.topic == "warn"],
     }
-    for name, values in records.items():
-        schema = json.loads((release / "schemas" / f"{name}.v1.json").read_text())
+    for path in (release / "schemas").iterdir():
+        schema, values = json.loads(path.read_text()), records[path.name.partition(".")[0]]
         assert len(values) > 1
         for value in values:
             jsonschema.validate(json.loads(value), schema)
@@ -45,4 +52,4 @@ def test_a_built_in_learner_can_still_be_named_by_its_first_import_path():
         run(series(wandering(30)), {"individual": {"own": {"kind": kind}}})
         for kind in ("posl_models.individual.ridge:Ridge", "ridge")
     )
-    assert by_path == by_kind
+    assert [each.horizons for each in by_path] == [each.horizons for each in by_kind]

@@ -76,8 +76,10 @@ def install(trap_file):
 
 if __name__ == "__main__":
     from posl.cli import main
+    from posl_agents.roles import vigil
     from soak import tampering
 
+    vigil.PATIENCE = 0  # The soak's minutes pass quickly, so only the least patience is left.
     folder = Path(sys.argv[1])
     install(folder / "trap")
     tampering.install(folder / "clock", folder / "damage")

@@ -15,6 +15,7 @@ from streams import START
 BEDS = 8
 STAY_STEPS = 90
 STEP_SECONDS = 0.15
+MISHAPS = (40.0, 16.0, 0.0)  # Very low, under the range, and no signal.
 
 
 class Sent(NamedTuple):
@@ -27,6 +28,7 @@ class Sent(NamedTuple):
 class Load:
     def __init__(self, clients, topic, seed, has_context):
         self.minute, self._has_context, self._subjects = 0, has_context, set()
+        self._left = set()
         self._producer, self._topic = clients.producer(), topic
         self._random = random.Random(seed)
         self._answers, self._numbers, self._probes = {}, count(), count()
@@ -48,6 +50,10 @@ class Load:
         with self._lock:
             return set(self._subjects)
 
+    def present(self):
+        with self._lock:
+            return self._subjects - self._left
+
     def stop(self):
         self._stopping.set()
         self._thread.join()
@@ -58,7 +64,7 @@ class Load:
         return [self._answers[number] for number in sorted(self._answers)]
 
     def _run(self):
-        levels = [80.0] * BEDS
+        levels, mishaps = [80.0] * BEDS, [[] for _ in range(BEDS)]
         for minute in count():
             self.minute = minute
             for bed in range(BEDS):
@@ -66,7 +72,9 @@ class Load:
                 subject = f"bed-{bed}-{stay}"
                 # Low enough for warnings to come and go.
                 levels[bed] += self._random.gauss(0.05 * (70 - levels[bed]), 2)
-                values = {"map": round(levels[bed], 1)}
+                if not mishaps[bed] and self._random.random() < 0.02:
+                    mishaps[bed] = [self._random.choice(MISHAPS)] * self._random.randint(1, 8)
+                values = {"map": mishaps[bed].pop() if mishaps[bed] else round(levels[bed], 1)}
                 if self._has_context:
                     values |= self._context(levels[bed])
                     if levels[bed] < 65 and self._random.random() < 0.1:
@@ -74,6 +82,8 @@ class Load:
                         levels[bed] += 5
                 value = _encode(subject, minute, values, exit=step == STAY_STEPS - 1)
                 self._send(subject, value, is_misplaced=bed == 0)
+                if step == STAY_STEPS - 1:
+                    self._left.add(subject)
                 if bed and 6 < min(step, minute) < STAY_STEPS - 1 and self._random.random() < 0.03:
                     late = _encode(subject, minute - 5, {"map": 155.5})
                     self._send(subject, self._random.choice([b"{", late]), is_bad=True)

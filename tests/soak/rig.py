@@ -129,6 +129,8 @@ class Rig(ExitStack):
         self.load.stop()
         self.recover()
         self.recover()  # Records that were passed on came after the first probes.
+        if self.topics.warnings:
+            self.until(self._are_all_reported, "the silence of the beds that have not left")
         for worker in list(self.workers):
             self.retire(worker)
         parts = {m.key().decode(): m.value() for m in read(self.clients, self.topics.models) if m.value()}
@@ -141,7 +143,13 @@ class Rig(ExitStack):
         topics = self.topics.forecasts, self.topics.rejects, self.topics.warnings
         published = Published(*(topic and [m.value() for m in read(self.clients, topic)] for topic in topics))
         damaged = set(self._damaged_steps())
-        return verify(self.settings, self.load.acknowledged(), published, load_model, damaged, self.inexact)
+        return verify(self.settings, self.load.acknowledged(), published, load_model, damaged, self.inexact, True)
+
+    def _are_all_reported(self):
+        time.sleep(1)
+        events = [json.loads(message.value()) for message in read(self.clients, self.topics.warnings)]
+        lost = {each["subject_id"]: (each["event"], each["kind"]) == ("raised", "no_signal") for each in events}
+        return all(lost.get(subject) for subject in self.load.present())
 
     def _damaged_steps(self):
         for message in read(self.clients, self.topics.candidates):

@@ -36,11 +36,12 @@ class Verdict(NamedTuple):
     flaws: dict[str, int]
 
 
-def verify(settings, sent, published, load_model=None, damaged=frozenset(), inexact=frozenset()):
+def verify(settings, sent, published, load_model=None, damaged=frozenset(), inexact=frozenset(), has_stopped=False):
     """Each step is replayed under the model that its record names.
 
     `damaged` are the steps in damaged records of candidates: only these may have a reject in place of a forecast.
     `inexact` are the subjects that an earlier release has seen, whose records need not have today's bytes.
+    If the ward `has_stopped` sending, each bed that is left must be reported as silent, and none at an earlier step.
     """
     forecasts, warnings = _versions(published.forecasts, _STEP), _versions(published.warnings or [], _EVENT)
     excuses = _excuses(published.rejects, damaged)
@@ -49,7 +50,7 @@ def verify(settings, sent, published, load_model=None, damaged=frozenset(), inex
     model_ids = {key: json.loads(versions[0])["model_id"] for key, versions in forecasts.items()}
     # A learner that crashed may have sent the step again, whole.
     lost = {step for step in excuses.keys() - forecasts.keys() if step[1]}
-    expected, events, reasons = _replay(settings, sent, model_ids, load_model, lost)
+    expected, events, reasons = _replay(settings, sent, model_ids, load_model, lost, has_stopped)
     if published.warnings is None:
         events = {}
 
@@ -143,7 +144,7 @@ def _withhold(forecaster, lost):
     ensembler.process = process_the_rest
 
 
-def _replay(settings, sent, model_ids, load_model, lost):
+def _replay(settings, sent, model_ids, load_model, lost, has_stopped):
     forecasts, events, reasons = [], [], {}
     forecaster = posl.Forecaster(None, settings, on_warning=events.append)
     _withhold(forecaster, lost)
@@ -165,6 +166,10 @@ def _replay(settings, sent, model_ids, load_model, lost):
         if forecaster.rejects:
             assert bad, f"the in-process run refused a good record: {forecaster.rejects}"
             [reasons[bad.partition, bad.offset]] = forecaster.rejects
+    driver = forecaster._driver
+    for subject, state in driver.ensembler_states.items() if has_stopped else ():
+        if silence := driver.learner.silence_of(subject, driver.learner_states[subject], 0):
+            events += driver.ensembler.fall_silent(state, silence)
     return _by_key(forecasts, _STEP), _by_key(events, _EVENT), reasons
 
 

@@ -8,7 +8,7 @@ from posl_models.core.compiled import Floats
 from posl_models.core.layout import Layout
 from posl_models.episodes.probability import BLIND_AGE, Outlook
 from posl_models.features.signs import AT_RISK, BEYOND, IN_EPISODE
-from posl_models.features.subjects import EXIT, STALE
+from posl_models.features.subjects import APPROACHING, EXIT, STALE
 from posl_schemas.records import Cause, WarningKind
 from posl_schemas.settings import EpisodeSettings, Settings
 
@@ -81,7 +81,9 @@ class Alarm:
             before = _of_the_readings(own)
             kind, calm = NO_SIGNAL if flags & STALE else NONE, 0.0
             if not flags & (EXIT | STALE):
-                kind, calm = next_warning(self._rule, before.kind, own[_CALM], *next(answers))
+                probability, *course = next(answers)
+                concern = 1.0 if flags & APPROACHING else probability
+                kind, calm = next_warning(self._rule, before.kind, own[_CALM], concern, *course)
             now = _PLAIN[kind]
             if flags & STALE or age >= BLIND_AGE:
                 now = _while_blind(before, now, batch.out_of_range.get(batch.positions.item(row)))

@@ -17,8 +17,9 @@ from posl_models.features.timekeeper import Timekeeper
 from posl_schemas.records import Observation
 from posl_schemas.settings import Settings
 
-# A row's flags: it begins a stay; its target is too old to forecast from; it is no step, but the subject's exit.
-FIRST, STALE, EXIT = 1, 2, 4
+# A row's flags: it begins a stay; its target is too old to forecast from; it is no step, but the subject's exit;
+# its target is on a steady course across the threshold.
+FIRST, STALE, EXIT, APPROACHING = 1, 2, 4, 8
 NO_NUMBERS = np.empty(0)
 
 ROWS_PER_INPUT = 8  # More than an observation can close: those that waited, a held sample's, its own, an exit.

@@ -1,0 +1,74 @@
+"""Notices a steady approach to the threshold, of which a regression on restless subjects makes too little."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from posl_models.core.compiled import Flags, Floats, Ints, kernel
+from posl_models.features.columns import AGE, LEVEL, SCALE
+from posl_models.features.signs import side
+from posl_models.features.target import LAGS
+from posl_schemas.settings import Settings
+
+_WINDOWS = (3, 6, 15, 30)  # The longest lag of each line, for quick approaches and slow ones.
+_LEAST_READINGS = 4
+_STEADY = 9.0  # A slope of so many standard errors.
+_NOTICE_STEPS = 3
+
+
+class _Course(NamedTuple):
+    threshold: float
+    side: float
+    notice: int
+    lags: Ints
+    columns: Ints
+
+
+class Approach:
+    def __init__(self, settings: Settings, features: Sequence[str]) -> None:
+        lags = [lag for lag in LAGS if lag <= _WINDOWS[-1]]
+        self._course = _Course(
+            math.nan if settings.threshold is None else float(settings.threshold),
+            side(settings),
+            min(_NOTICE_STEPS, settings.episodes.within),
+            np.array(lags),
+            np.array([features.index(f"lag_{lag}") for lag in lags]),
+        )
+
+    def of(self, z: Floats) -> Flags:
+        """By row: whether the readings lie on a line that is about to cross, and have just reached a new extreme."""
+        return _approaches(z, self._course)
+
+
+@kernel
+def _approaches(z: Floats, course: _Course) -> Flags:
+    found = np.zeros(len(z), np.bool_)
+    for i in range(len(z)):
+        margin = course.side * (z[i, LEVEL] - course.threshold) / z[i, SCALE]
+        if z[i, AGE] == 0 and margin >= 0:
+            for window in _WINDOWS:
+                found[i] |= _is_about_to_cross(z[i], course, margin, window)
+    return found
+
+
+@kernel
+def _is_about_to_cross(z: Floats, course: _Course, margin: float, window: int) -> bool:
+    """By least squares. The last reading is the origin, and the safe side is up."""
+    n, x, y, xx, xy, yy, lowest = 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    for j, lag in enumerate(course.lags):
+        above = course.side * z[course.columns[j]]
+        if not math.isnan(above):
+            lowest = min(lowest, above)
+            if lag <= window:
+                n, x, y, xx, xy, yy = n + 1, x + lag, y + above, xx + lag * lag, xy + lag * above, yy + above * above
+    if n < _LEAST_READINGS:
+        return False
+    spread = xx - x * x / n
+    fall = (xy - x * y / n) / spread
+    noise = math.sqrt(max(yy - y * y / n - fall * fall * spread, 0.0) / (n - 2))
+    now = max((y - fall * x) / n, 0.0)  # The line or the reading, whichever is the safer.
+    # The way back from a spike is steady too, but ends where the subject has just been.
+    is_new = -lowest <= noise
+    return is_new and fall * math.sqrt(spread) > _STEADY * noise and margin + now - fall * course.notice < noise
