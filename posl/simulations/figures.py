@@ -10,13 +10,15 @@ from matplotlib.figure import Figure
 
 from posl.simulations.comparison import METHODS
 from posl.simulations.scenarios import BREAK, TITLES, floor
+from posl_schemas.files import atomic_path
 
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00")
 
 
 def save_figures(repeats: pd.DataFrame, folder: Path) -> None:
-    _figure(repeats, _weights, "Weight on history").savefig(folder / "weights.png", dpi=90)
-    _figure(repeats, _errors, "Mean squared error").savefig(folder / "mse.png", dpi=90)
+    for name, panel, label in ("weights", _weights, "Weight on history"), ("mse", _errors, "Mean squared error"):
+        with atomic_path(folder / f"{name}.png") as draft:
+            _figure(repeats, panel, label).savefig(draft, dpi=90)
 
 
 def _figure(repeats: pd.DataFrame, panel: Callable[[Axes, int, pd.DataFrame], None], label: str) -> Figure:

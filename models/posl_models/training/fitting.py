@@ -60,7 +60,9 @@ def fit_stays(
     hashes = np.array(sorted(subject_hash(stay.subject) for stay in stays), np.int64)
     until = max(stay.times[-1] for stay in stays)
     counts = len(stays), len(training.x)
-    return PooledModel(Contents(settings, training.covariates, fits, *counts, hashes, until, episodes))
+    model = PooledModel(Contents(settings, training.covariates, fits, *counts, hashes, until, episodes))
+    PooledModel.decode(model.encode())  # One that would not load must never be saved over one that does.
+    return model
 
 
 class _Training:
