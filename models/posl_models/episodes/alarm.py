@@ -7,7 +7,7 @@ from posl_models.candidates import Candidates, Silence
 from posl_models.core.compiled import Floats
 from posl_models.core.layout import Layout
 from posl_models.episodes.probability import BLIND_AGE, Outlook
-from posl_models.features.signs import AT_RISK, BEYOND, IN_EPISODE
+from posl_models.features.signs import AT_RISK, BEYOND, IN_EPISODE, side
 from posl_models.features.subjects import APPROACHING, EXIT, STALE
 from posl_schemas.records import Cause, WarningKind
 from posl_schemas.settings import EpisodeSettings, Settings
@@ -62,6 +62,7 @@ class Alarm:
 
     def __init__(self, settings: Settings, layout: Layout) -> None:
         self._rule, self._step_seconds = settings.episodes, settings.step_seconds
+        self._threshold, self._side = settings.threshold, side(settings)
         self._at = slice(*layout.block("warning", ["kind", "calm", "step", "time", "reading", "silent"]))
 
     def run(
@@ -86,7 +87,7 @@ class Alarm:
                 kind, calm = next_warning(self._rule, before.kind, own[_CALM], concern, *course)
             now = _PLAIN[kind]
             if flags & STALE or age >= BLIND_AGE:
-                now = _while_blind(before, now, batch.out_of_range.get(batch.positions.item(row)))
+                now = self._while_blind(before, now, batch.out_of_range.get(batch.positions.item(row)), age)
             standing.append(now)
             if now.kind or before.kind or own[_SILENT]:
                 told = self._note(own, now, batch.steps.item(row), batch.times.item(row))
@@ -108,21 +109,26 @@ class Alarm:
         own[_KIND], own[_READING] = now.kind, now.reading or 0
         if own[_SILENT] and step < own[_STEP]:  # The step that was under way when the silence began is no news.
             return []
-        further = before.kind == now.kind and before.cause != now.cause
+        is_news = before[:2] != now[:2] or self._is_safe(before.reading) != self._is_safe(now.reading)
+        further = is_news and before.kind == now.kind
         own[_SILENT], own[_STEP], own[_TIME] = 0, step + further, time + further * self._step_seconds
-        return _changes(before, now, step, time)
+        return _changes(before, now, step, time) if is_news else []
 
+    def _while_blind(self, before: Standing, now: Standing, reading: float | None, age: float) -> Standing:
+        """Nobody recovers unseen, and a reading stays named until a usable one comes.
 
-def _while_blind(before: Standing, now: Standing, out_of_range: float | None) -> Standing:
-    """Nobody recovers unseen, and a reading stays named until a usable one comes."""
-    if out_of_range is not None:
-        return Standing(NO_SIGNAL, "out_of_range", out_of_range)
-    return before if before.cause or not now.kind else now
+        One that is far on the safe side is most often a flush or a blood sample, so it has to last.
+        """
+        has_lasted = now.kind == NO_SIGNAL or age >= self._rule.lasts
+        if reading is not None and (not self._is_safe(reading) or (has_lasted and not before.reading)):
+            return Standing(NO_SIGNAL, "out_of_range", reading)
+        return before if before.cause or not now.kind else now
+
+    def _is_safe(self, reading: float | None) -> bool:
+        return reading is not None and self._threshold is not None and self._side * (reading - self._threshold) > 0
 
 
 def _changes(before: Standing, now: Standing, step: int, time: int) -> list[Change]:
-    if (before.kind, before.cause) == (now.kind, now.cause):
-        return []
     cleared = [Change(step, time, before, "replaced" if now.kind else "recovered")] if before.kind else []
     return [*cleared, Change(step, time, now)] if now.kind else cleared
 

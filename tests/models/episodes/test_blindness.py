@@ -25,9 +25,11 @@ def told(events):
     return [(each.step, each.event, each.kind, each.cause, each.reading) for each in events]
 
 
-@pytest.mark.parametrize("reading", [16.0, 240.0])
-def test_a_reading_out_of_range_is_named_at_its_second_step_and_until_a_usable_one(reading):
-    forecasts, events = warn(series([*CALM, reading, reading, *[0] * 12, 84]))
+@pytest.mark.parametrize(
+    ("reading", "config"), [(16.0, None), (240.0, {"threshold": 120, "episodes": {"direction": "above"}})]
+)
+def test_a_reading_out_of_range_is_named_at_its_second_step_and_until_a_usable_one(reading, config):
+    forecasts, events = warn(series([*CALM, reading, reading, *[0] * 12, 84]), config)
     assert told(events) == [
         (61, "raised", "no_signal", "out_of_range", reading),
         (74, "cleared", "no_signal", "out_of_range", reading),
@@ -42,8 +44,14 @@ def test_a_fast_feed_that_collapses_is_named_too():
     assert told(events) == [(6, "raised", "no_signal", "out_of_range", 16)]
 
 
-def test_one_flush_raises_nothing():
-    assert warn(series([*CALM, 280, *CALM]))[1] == []
+def test_a_flush_is_named_only_if_it_lasts_and_never_hides_a_collapse():
+    forecasts, events = warn(series([*CALM, *[280] * 5, 16, 280]))
+    assert told(events) == [
+        (64, "raised", "no_signal", "out_of_range", 280),
+        (65, "cleared", "no_signal", "out_of_range", 280),
+        (65, "raised", "no_signal", "out_of_range", 16),
+    ]
+    assert (forecasts[61].p_episode, forecasts[-1].reading) == (None, 16)
 
 
 @pytest.mark.parametrize("nothing", [0, -1, math.nan])
