@@ -20,7 +20,7 @@ export function cardParts(bed, wardWords) {
   const words = wardWords.of(bed);
   const name = html("h2", "", bed.location ? bed.location.replaceAll("/", " · ") : bed.id);
   const isOld = bed.age === null || bed.age > words.terms.blind_seconds || bed.state === "dark";
-  const age = bed.age === null ? "No reading yet" : `Read ${ago(bed.age)}`;
+  const age = bed.age === null ? "No reading yet" : `${bed.reading === null ? "Read" : "Last usable"} ${ago(bed.age)}`;
   const doubt = DOUBTS[bed.quality];
   const remark = bed.ahead.length > 0 && words.remark(bed);
   return [

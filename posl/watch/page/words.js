@@ -77,8 +77,9 @@ export class Words {
     const [state, isBeyond] = [this.states[bed.state], this.isBeyond(bed.value)];
     if (bed.urgency && bed.urgency !== bed.state) {
       const warning = this.states[bed.urgency];
-      if (bed.state === "dark") return { ...state, name: `Lost while ${warning.name.toLowerCase()}` };
-      return isBeyond ? warning : { ...state, name: `Was ${warning.name.toLowerCase()}` };
+      const was = bed.urgency === "ongoing" ? warning.name.toLowerCase() : "at risk";
+      if (bed.state === "dark") return { ...state, name: `Lost while ${was}` };
+      return isBeyond ? warning : { ...state, name: `Was ${was}` };
     }
     if (bed.state === "ongoing" && !isBeyond) return { ...state, name: `Recently ${state.name.toLowerCase()}` };
     if (bed.state === "calm" && isBeyond) return { shape: this.falls ? "↓" : "↑", name: capitalised(this.beyond) };
