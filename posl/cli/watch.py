@@ -81,8 +81,6 @@ def _wait_for_topics(clients: "Clients") -> "Topics":
         try:
             return ensure_topics(clients, clients.settings, ["watch"], create=False)
         except (MissingTopics, NoBroker) as error:
-            if isinstance(error, MissingTopics) and error.may_be_mistyped:
-                raise
             if str(error) != said:
                 _log.warning("Waiting, because %s", said := str(error))
         time.sleep(_RETRY_SECONDS)

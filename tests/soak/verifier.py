@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 
 import posl
+from onlooker import Onlooker, false_calms
 from posl_models.features.subjects import ROWS_PER_INPUT
 
 _STEP = ("subject_id", "time")
@@ -69,9 +70,27 @@ def verify(settings, sent, published, load_model=None, damaged=frozenset(), inex
         flaws[f"wrong {kind}"] = sum(not is_same(key, found[key][0], wanted[key]) for key in found.keys() & wanted)
     flaws["repeated reject differs"] += _differing(excuses)
     flaws["wrong reject"] += _misdirected(excuses, sent)
+    flaws["false calm"] = len(_false_calms(settings, sent, forecasts, inexact))
     repeats = sum(len(versions) - 1 for found in (forecasts, warnings, rejects) for versions in found.values())
     models = len(set(model_ids.values()) - {None})
     return Verdict(len(sent), len(expected), len(events), len(reasons), len(lost), repeats, models, dict(+flaws))
+
+
+def _false_calms(settings, sent, forecasts, inexact):
+    """The published forecasts are shown to a page at the pace of the readings' own times."""
+    onlooker, truths = Onlooker(settings), {}
+    for record in (each for each in sent if not each.is_bad):
+        observation = msgspec.json.decode(record.value, type=posl.Observation)
+        subject, now = observation.subject_id, observation.time.timestamp()
+        if subject not in inexact and "map" in observation.values and not observation.exit:
+            onlooker.page.note_observations([observation], now)
+            if versions := forecasts.get(_key(record.value, _STEP)):
+                onlooker.read_forecast(versions[0], now)
+            has_news = bool(versions)  # A damaged step has its reject, and leaves the last forecast to grow old.
+            truths.setdefault(subject, []).append(
+                onlooker.misled(subject, observation.values["map"], now + 59, has_news)
+            )
+    return false_calms(truths)
 
 
 def step_of(subject, seconds):

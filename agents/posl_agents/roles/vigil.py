@@ -8,13 +8,14 @@ from posl_schemas.settings import Settings
 
 PATIENCE = 2.5  # In a subject's usual intervals: two steps have not come, and the second is not merely late.
 LEAST_SECONDS = 15.0  # A sender may be held up for some seconds while Kafka elects a leader.
+_JITTER = 0.1
 _MOST_AT_ONCE = 2000  # Each is read from the store, while forecasts wait.
 
 
 class Vigil:
     """It is kept in memory only: a partition's next owner reports the same subjects again, which does no harm.
 
-    A subject's usual interval is the shorter of its last two, so that one outage does not excuse the next.
+    A subject has a usual interval only if its last two were alike, so that one outage does not excuse the next.
     """
 
     def __init__(self, settings: Settings, now: float, quiet_seconds: Mapping[str, float]) -> None:
@@ -26,13 +27,16 @@ class Vigil:
         self._heard: dict[str, tuple[float, float, float]] = {}  # When, after what interval, and the patience since.
         self._soonest = -math.inf
 
-    def hear(self, subjects: Iterable[str], now: float) -> None:
-        for subject in subjects:
+    def hear(self, subjects: Iterable[str], ages: Iterable[float], now: float) -> None:
+        """A step without the target is forecast as if all were well, but is the first of the two that may be missed."""
+        for subject, age in zip(subjects, ages, strict=True):
             then, interval, patience = self._heard.get(subject) or (now, 0.0, self._least)
             if (since := now - then) > self._step_seconds / 2:  # Else it is part of the same burst.
-                interval, patience = since, max(self._least, min(PATIENCE * min(since, interval), self._longest))
-            self._heard[subject], self._due[subject] = (now, interval, patience), now + patience
-        self._soonest = min(self._soonest, now + self._least)
+                usual = since if math.isclose(since, interval, rel_tol=_JITTER) else 0
+                interval, patience = since, max(self._least, min(PATIENCE * usual, self._longest))
+            self._heard[subject] = now, interval, patience
+            self._due[subject] = now + max(LEAST_SECONDS, patience - self._step_seconds * (age == 1))
+        self._soonest = min(self._soonest, now + LEAST_SECONDS)
 
     def take_overdue(self, through: float) -> list[str]:
         """Each is given once, until it has been heard again."""

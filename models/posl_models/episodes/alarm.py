@@ -47,8 +47,8 @@ def next_warning(
     """
     if phase == IN_EPISODE:
         return ONGOING, 0
-    # Whatever the probability says, half an episode with no reading on the safe side is no calm.
-    is_lasting = phase == BEYOND and 2 * unsafe_steps >= rule.lasts
+    # Whatever the probability says, a third of an episode with no reading on the safe side is no calm.
+    is_lasting = phase == BEYOND and 3 * unsafe_steps >= rule.lasts
     if kind == IMMINENT:
         calm = calm + 1 if probability < rule.raise_at / 2 and not is_lasting else 0
         return (IMMINENT, calm) if calm < rule.lasts else (NONE, 0)

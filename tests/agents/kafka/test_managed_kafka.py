@@ -91,7 +91,7 @@ def test_reading_creates_no_second_set_of_topics(kafka, flags, capsys):
     assert "Created the topics icu.observations, icu.candidates" in capsys.readouterr().err
     before = names(kafka)
     assert len(before) == 8
-    for command in ("models", "status", "watch"):
+    for command in ("models", "status"):
         assert main([command, *flags("icy")]) == 1
         assert "Did you mean `kafka.topic_prefix` = 'icu'?" in capsys.readouterr().err
     assert names(kafka) == before

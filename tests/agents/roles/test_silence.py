@@ -90,7 +90,7 @@ def test_a_fast_feed_that_stops_within_a_step_tells_that_steps_value_and_ends_wi
     ("heard_at", "overdue_after"),
     [
         ([0, 60, 120], 150),
-        ([0, 60, 600], 150),  # One outage is no habit.
+        ([0, 300, 840], 150),  # Outages are no habit.
         ([0, 240, 241, 480], 597.5),
         ([0, 600, 1200], SETTINGS.dark_seconds),
     ],
@@ -98,7 +98,7 @@ def test_a_fast_feed_that_stops_within_a_step_tells_that_steps_value_and_ends_wi
 def test_patience_follows_a_subjects_own_rhythm(heard_at, overdue_after):
     vigil = Vigil(SETTINGS, 0, {})
     for now in heard_at:
-        vigil.hear(["a"], now)
+        vigil.hear(["a"], [0], now)
     assert vigil.take_overdue(now + overdue_after - 1) == []
     assert vigil.take_overdue(now + overdue_after) == ["a"]
 

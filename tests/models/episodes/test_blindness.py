@@ -94,9 +94,9 @@ def test_a_value_beyond_the_threshold_with_a_high_risk_has_a_warning(seed):
     assert all(each.warning for each in beyond)
 
 
-def test_half_an_episode_raises_a_warning_whatever_the_risk():
-    forecasts, _ = warn(series([*CALM, 41, 0, 41]), {"episodes": {"raise_at": 0.9999}})
-    assert [each.warning for each in forecasts[-3:]] == [None, None, "ongoing"]
+def test_a_third_of_an_episode_raises_a_warning_whatever_the_risk():
+    forecasts, _ = warn(series([*CALM, 41, 41]), {"episodes": {"raise_at": 0.9999}})
+    assert [each.warning for each in forecasts[-2:]] == [None, "ongoing"]
 
 
 @pytest.mark.parametrize("model", [lambda: None, lambda: "starter", ward_model], ids=["none", "starter", "trained"])
