@@ -7,18 +7,19 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Collection, Coroutine
+from collections.abc import Callable, Collection, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from confluent_kafka import KafkaException
 from filelock import FileLock, Timeout
 
+from posl_agents.kafka.access import HangsUp
 from posl_agents.kafka.clients import Clients
-from posl_agents.kafka.model_topic import ModelTopic
+from posl_agents.kafka.lookout import Lookout
+from posl_agents.kafka.model_topic import ModelTopic, Unanswered
 from posl_agents.kafka.topics import NoBroker, Topics, ensure_topics
 from posl_agents.monitoring import metrics
 from posl_agents.monitoring.health import Health, Work, exit_at_once
@@ -37,10 +38,11 @@ from posl_models.pooled.model import is_starter
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import Settings
 
-_PING_SECONDS = 3
+_RETRY_SECONDS = 1
 # After each kernel, a role waits for the interpreter, by default for 5 ms if a snapshot's thread has taken it.
 _SWITCH_SECONDS = 0.0005
 
+_T = TypeVar("_T")
 _log = logging.getLogger(__name__)
 
 
@@ -109,24 +111,26 @@ class Worker:
             await asyncio.sleep(0.25)
             last = time.monotonic()
 
-    def _ping(self, topic: str, stopped: threading.Event) -> None:
-        admin = self.clients.admin()
+    def _look_out(self, topics: Topics, stopped: threading.Event) -> None:
+        lookout, health = Lookout(self.clients, topics), self.health
         while not stopped.wait(0.5):
             try:
-                admin.list_topics(topic, timeout=_PING_SECONDS)
-                answers = True
-            except KafkaException:
-                answers = False
-            if answers != self.health.broker_answers:
+                faults, answers = lookout.faults(), True
+            except NoBroker:
+                faults, answers = health.topic_faults, False
+            except Exception as error:
+                exit_at_once(error, traceback=not isinstance(error, PoslError))
+            if answers != health.broker_answers:
                 _log.warning("Kafka answers again" if answers else "No broker answers; waiting for one")
-            self.health.broker_answers = answers
-            admin.poll(0)
+            for fault in set(faults) - set(health.topic_faults):
+                _log.error("The worker is not ready: %s", fault)
+            health.broker_answers, health.topic_faults = answers, faults
 
     def _announce(self, group: str, topic: str, stop: asyncio.Event) -> None:
         announce(self.clients, group, topic, lambda: stop.is_set() or not self.health.why_unready())
 
     async def _work(self, stop: asyncio.Event) -> None:
-        topics = await self._wait_for_kafka(stop)
+        topics = await _patiently(lambda: ensure_topics(self.clients, self.settings.kafka, self.roles), stop)
         if topics is None:
             return
         self.health.broker_answers, stopped = True, threading.Event()
@@ -134,10 +138,10 @@ class Worker:
         announcing = asyncio.gather(
             *(asyncio.to_thread(self._announce, *each, stop) for each in _starting(topics, self.roles))
         )
-        pinging = asyncio.create_task(asyncio.to_thread(self._ping, topics.observations.name, stopped))
+        looking = asyncio.create_task(asyncio.to_thread(self._look_out, topics, stopped))
         await self._play_roles(topics, stop)
         stopped.set()
-        await asyncio.gather(pinging, announcing)
+        await asyncio.gather(looking, announcing)
 
     async def _play_roles(self, topics: Topics, stop: asyncio.Event) -> None:
         jobs: list[Coroutine[Any, Any, None]] = []
@@ -145,7 +149,9 @@ class Worker:
         if "learner" in self.roles:
             metrics.MODEL_AGE.set_function(self.current.age)
             if self.current.given is None or is_starter(self.current.given) or "trainer" in self.roles:
-                await asyncio.to_thread(self.current.follow, ModelTopic(self.clients, topics))
+                await _patiently(lambda: self.current.follow(ModelTopic(self.clients, topics)), stop)
+                if stop.is_set():
+                    return
                 jobs.append(self._follow_models(stop))
             roles.append(LearnerRole(self.settings, topics, lambda: self.current.model, self.current.drop))
             await self._warm_up(stop)
@@ -172,18 +178,21 @@ class Worker:
                 os._exit(0)  # The compiler cannot be interrupted, and there is nothing to commit yet.
         await warming
 
-    async def _wait_for_kafka(self, stop: asyncio.Event) -> Topics | None:
-        while not stop.is_set():
-            try:
-                return await asyncio.to_thread(ensure_topics, self.clients, self.settings.kafka, self.roles)
-            except NoBroker as error:
-                _log.warning("Waiting, because %s", error)
-        return None
-
     async def _follow_models(self, stop: asyncio.Event) -> None:
         while not stop.is_set():
             await asyncio.to_thread(self.current.refresh, 0.5)
         await asyncio.to_thread(self.current.close)
+
+
+async def _patiently(ask: Callable[[], _T], stop: asyncio.Event) -> _T | None:
+    """Ask in a thread until Kafka has answered, or the worker is told to stop."""
+    while not stop.is_set():
+        try:
+            return await asyncio.to_thread(ask)
+        except (NoBroker, HangsUp, Unanswered) as error:
+            _log.warning("Waiting, because %s", error)
+            await is_set_within(stop, _RETRY_SECONDS)
+    return None
 
 
 def _starting(topics: Topics, roles: Collection[str]) -> list[tuple[str, str]]:

@@ -61,20 +61,12 @@ class Clients:
 
     def reader(self, group: str, isolation: str = "read_committed") -> Consumer:
         """A consumer that is assigned its partitions, commits nothing, and reports the end of each partition."""
-        return Consumer(
-            self._config(
-                {
-                    "group.id": group,
-                    "enable.auto.commit": False,
-                    "enable.partition.eof": True,
-                    "auto.offset.reset": "earliest",
-                    "isolation.level": isolation,
-                    "fetch.wait.max.ms": 100,
-                    "fetch.queue.backoff.ms": 20,
-                    "queued.max.messages.kbytes": 16_384,
-                }
-            )
-        )
+        return self._reader(group, isolation, {"fetch.wait.max.ms": 100, "queued.max.messages.kbytes": 16_384})
+
+    def peeker(self, group: str, isolation: str = "read_committed") -> Consumer:
+        """A reader for single records, which fetches little ahead."""
+        config = {"fetch.wait.max.ms": 10, "queued.min.messages": 1, "max.partition.fetch.bytes": 65_536}
+        return self._reader(group, isolation, config)
 
     def member(self, group: str, config: dict[str, Any]) -> Consumer:
         """A consumer that is to join `group`."""
@@ -91,6 +83,17 @@ class Clients:
             "consumer_auto_offset_reset": "earliest",
             **self.security.for_faust(),
         }
+
+    def _reader(self, group: str, isolation: str, own: dict[str, Any]) -> Consumer:
+        shared = {
+            "group.id": group,
+            "enable.auto.commit": False,
+            "enable.partition.eof": True,
+            "auto.offset.reset": "earliest",
+            "isolation.level": isolation,
+            "fetch.queue.backoff.ms": 20,
+        }
+        return Consumer(self._config(shared | own))
 
     def _producer_config(self, own: dict[str, Any]) -> dict[str, Any]:
         shared = {

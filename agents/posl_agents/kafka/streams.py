@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from operator import attrgetter
 
 import msgspec
@@ -19,6 +19,7 @@ from posl_schemas.records import Forecast, Observation
 _PATIENCE_SECONDS = 30
 _ANSWER_SECONDS = 10
 _CHECK_EVERY = 10_000
+_RECOUNT_SECONDS = 3
 
 _decoder = msgspec.json.Decoder(Forecast)
 _log = logging.getLogger(__name__)
@@ -71,10 +72,13 @@ def read_forecasts(
     with closing(clients.reader(topics.group("consume"))) as reader:
         starts = offsets_at(reader, topic.name, behind, math.inf if since is None else since)
         reader.assign([TopicPartition(topic.name, *start) for start in starts.items()])
-        heard_at = answered_at = time.monotonic()
+        heard_at = answered_at = counted_at = time.monotonic()
+        count = topic.partitions
         while time.monotonic() - heard_at < patience or behind:
             if time.monotonic() - answered_at > patience + _PATIENCE_SECONDS:
                 raise PoslError(f"Kafka stopped answering before the end of {topic.name}")
+            if time.monotonic() > counted_at + _RECOUNT_SECONDS:
+                count, counted_at = _take_added(reader, topic.name, count), time.monotonic()
             forecasts = []
             for message in reader.consume(2000, timeout=0.1):
                 answered_at = time.monotonic()
@@ -87,6 +91,15 @@ def read_forecasts(
             yield forecasts
             if forecasts:
                 heard_at = time.monotonic()
+
+
+def _take_added(reader: Consumer, topic: str, count: int) -> int:
+    """Read also the partitions that the topic has gained since it had `count`. Returns how many it has."""
+    with suppress(KafkaException):
+        if added := range(count, len(reader.list_topics(topic, 1).topics[topic].partitions)):
+            reader.incremental_assign([TopicPartition(topic, number, OFFSET_BEGINNING) for number in added])
+            return added.stop
+    return count
 
 
 def offsets_at(reader: Consumer, topic: str, partitions: Iterable[int], moment: float) -> dict[int, int]:

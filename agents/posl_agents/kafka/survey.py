@@ -2,19 +2,20 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
 import msgspec
-from confluent_kafka import Consumer, KafkaException, Message, TopicPartition
+from confluent_kafka import KafkaException, Message
 from confluent_kafka.admin import ConfigResource
 
-from posl_agents.kafka.clients import Clients, is_end
+from posl_agents.kafka.clients import Clients
 from posl_agents.kafka.groups import describe_groups
+from posl_agents.kafka.logs import Logs
 from posl_agents.kafka.model_topic import Catalogue, ModelTopic, Unanswered
-from posl_agents.kafka.streams import committed_offsets, decode_forecast, offsets_at
+from posl_agents.kafka.streams import committed_offsets, decode_forecast
 from posl_agents.kafka.topics import Topic, Topics
 from posl_schemas.errors import PoslError
 from posl_schemas.records import Forecast, Reject
@@ -80,45 +81,15 @@ def take_survey(clients: Clients, topics: Topics, look_back: float = 0) -> Surve
     try:
         group = topics.group("status")
         with closing(clients.reader(group)) as reader, closing(clients.reader(group, "read_uncommitted")) as peeker:
-            return _Surveyor(clients, topics, _Logs(reader), _Logs(peeker)).survey(look_back)
+            return _Surveyor(clients, topics, Logs(reader), Logs(peeker)).survey(look_back)
     except KafkaException as error:
         raise PoslError(f"Kafka did not answer: {error.args[0].str()}") from None
     except Unanswered as error:
         raise PoslError(str(error)) from None
 
 
-class _Logs:
-    """The topics as one reader sees them."""
-
-    def __init__(self, reader: Consumer) -> None:
-        self._reader = reader
-
-    def offsets(self, topic: Topic, moment: float) -> dict[int, int]:
-        return offsets_at(self._reader, topic.name, range(topic.partitions), moment)
-
-    def latest(self, topic: Topic, count: int) -> Iterator[Message]:
-        firsts, ends = self.offsets(topic, 0), self.offsets(topic, math.inf)
-        return self.read(topic, {n: max(firsts[n], end - count) for n, end in ends.items() if end > firsts[n]}, count)
-
-    def read(self, topic: Topic, starts: Mapping[int, int], count: int) -> Iterator[Message]:
-        """Up to `count` records of each partition in `starts`."""
-        wanted = dict.fromkeys(starts, count)
-        self._reader.assign([TopicPartition(topic.name, *start) for start in starts.items()])
-        while any(wanted.values()):
-            if (message := self._reader.poll(_ANSWER_SECONDS)) is None:
-                raise PoslError(f"Kafka sent nothing of {topic.name} for {_ANSWER_SECONDS} s")
-            number = message.partition() or 0
-            if is_end(message):
-                wanted[number] = 0
-            elif wanted[number]:
-                wanted[number] -= 1
-                yield message
-            if not wanted[number]:
-                self._reader.incremental_unassign([TopicPartition(topic.name, number)])
-
-
 class _Surveyor:
-    def __init__(self, clients: Clients, topics: Topics, logs: _Logs, uncommitted: _Logs) -> None:
+    def __init__(self, clients: Clients, topics: Topics, logs: Logs, uncommitted: Logs) -> None:
         self._clients, self._topics, self._admin = clients, topics, clients.admin()
         self._logs, self._uncommitted = logs, uncommitted
         self._recently = time.time() - RECENT_SECONDS

@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import Any
 
 from aiokafka.partitioner import murmur2
-from confluent_kafka import KafkaError, KafkaException, TopicCollection
+from confluent_kafka import KafkaError, KafkaException, TopicCollection, Uuid
 from confluent_kafka.admin import AdminClient, TopicDescription
 
 from posl_agents.kafka.access import Denied, connect, failure, require_access
@@ -21,6 +21,9 @@ from posl_agents.kafka.topic_settings import TOMBSTONE_SECONDS as TOMBSTONE_SECO
 from posl_agents.kafka.topic_settings import hazards, wanted_settings
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import KafkaSettings
+
+NO_ID = str(Uuid(0, 0))  # Every topic has it on a broker that is older than version 10 of the Metadata request.
+AFRESH = "start afresh under another `kafka.topic_prefix`"
 
 _PARTITIONED_ALIKE = ("candidates", "learner-changelog", "ensembler-changelog")
 _PREFIXES_SHOWN = 3
@@ -71,6 +74,10 @@ class Topics:
 
     def group(self, role: str) -> str:
         return f"{self.prefix}.{role}"
+
+
+def may_be_same(one_id: str, other_id: str) -> bool:
+    return one_id == other_id or NO_ID in (one_id, other_id)
 
 
 @lru_cache(maxsize=1 << 17)
@@ -131,7 +138,7 @@ def _find(
         if topic.partitions != count:
             raise PoslError(
                 f"{topics['observations'].name} has {count} partitions but {topic.name} has {topic.partitions}. "
-                "State cannot follow a change of the count: start afresh under another `kafka.topic_prefix`"
+                f"Subjects on added partitions get no forecasts, and state cannot follow a new count: {AFRESH}"
             )
     require_access(clients, admin, settings.topic_prefix, roles)
     if creator or f"{settings.topic_prefix}.warnings" in existing:

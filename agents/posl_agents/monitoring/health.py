@@ -34,6 +34,7 @@ class Health:
     def __init__(self, stall_seconds: float = STALL_SECONDS) -> None:
         self.started = False
         self.broker_answers = False
+        self.topic_faults: list[str] = []
         self._stall_seconds = stall_seconds
         self._sources: list[Callable[[], Mapping[str, Work]]] = []
         self._standing: dict[str, tuple[Work, float]] = {}
@@ -56,7 +57,7 @@ class Health:
             "stopping": self._draining_for is not None,
         }
         conditions |= {f"waiting for {name}": work.delays_readiness for name, work in self._under_way().items()}
-        return self.why_unhealthy() + [reason for reason, holds in conditions.items() if holds]
+        return self.why_unhealthy() + self.topic_faults + [reason for reason, holds in conditions.items() if holds]
 
     def is_nearly_fatal(self, name: str) -> bool:
         """Whether that work has failed the probe for a while, so that its owner had better start it anew."""

@@ -76,7 +76,7 @@ class Agent:
         self._app.on_partitions_assigned.connect(self._on_assigned)  # type: ignore[arg-type]
         self._app.on_partitions_revoked.connect(self._on_revoked)  # type: ignore[arg-type]
         self._consumer = cast(CheckpointConsumer, self._app.consumer)
-        self._holdings = Holdings(role, clients, folder, self._consumer, self._failure)
+        self._holdings = Holdings(role, group, clients, folder, self._consumer, self._failure)
         self._handover = Handover(role, group, clients, folder, self._holdings)
         self._consumer.next_offsets = lambda: {tp: p.checkpoint.next_offset for tp, p in self._partitions.items()}
         self._consumer.linger_ms = role.linger_ms
@@ -89,7 +89,12 @@ class Agent:
         await self._handover.before_joining(self._consumer.former_member, stop)
         serving = asyncio.create_task(self._serve())
         working = asyncio.create_task(self._commit_until(stop))
-        measuring = asyncio.gather(self._measure_until(stop), self._look_around_until(stop), self._listen_until(stop))
+        measuring = asyncio.gather(
+            self._measure_until(stop),
+            self._look_around_until(stop),
+            self._listen_until(stop),
+            self._holdings.watch_history(stop),
+        )
         done, _ = await asyncio.wait([self._failure.future, serving, working], return_when=asyncio.FIRST_COMPLETED)
         for future in done:
             future.result()
@@ -133,7 +138,7 @@ class Agent:
         if new := records[answered:]:
             await self._holdings.outbox.send_all(await self._call(self._role.process, partition, new))
             metrics.MESSAGES.labels(self._role.name).inc(len(new))
-        checkpoint.next_offset = records[-1].offset + 1
+        partition.advance_past(records[-1])
 
     async def _call(
         self, work: Callable[[Partition, list[ConsumerRecord]], _T], partition: Partition, records: list[ConsumerRecord]

@@ -9,6 +9,7 @@ Faust keeps the group membership, the rebalances and the agent's stream. Where t
 - It charges by the message. So all that one fetch brought from a partition travels as one message.
 - It reads aborted transactions too, unless it writes in transactions itself. So the isolation level is set here.
 - It lets a group wait for a killed worker's session to end, even if that worker is back. So it is signed off here.
+- It gives up if its first connection fails. So that is tried again here.
 """
 
 import asyncio
@@ -19,7 +20,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import faust
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from aiokafka.client import CoordinationType
-from aiokafka.errors import IllegalStateError, KafkaError
+from aiokafka.errors import IllegalStateError, KafkaConnectionError, KafkaError
 from aiokafka.protocol.group import LeaveGroupRequest
 from faust.app import base
 from faust.transport.drivers.aiokafka import AIOKafkaConsumerThread, Consumer
@@ -32,6 +33,7 @@ _MAX_LINGER_MS = 200
 # Under Faust's 1.5 s, a poll of the quiet partitions holds up the busy ones on the same broker.
 _LONG_POLL_MS = 200
 _ANSWER_SECONDS = 5
+_CONNECT_SECONDS = 30
 
 _T = TypeVar("_T")
 _log = logging.getLogger(__name__)
@@ -62,12 +64,24 @@ class _Thread(AIOKafkaConsumerThread):
         return consumer
 
     async def on_start(self) -> None:
-        await super().on_start()
+        while not await self._connects():
+            await asyncio.sleep(1)
         if former := cast(CheckpointConsumer, self.consumer).former_member:
             try:
                 await asyncio.wait_for(self._sign_off(former), _ANSWER_SECONDS)
             except (KafkaError, TimeoutError) as error:
                 _log.debug("The former member is left to time out: %r", error)
+
+    async def _connects(self) -> bool:
+        try:
+            await asyncio.wait_for(super().on_start(), _CONNECT_SECONDS)
+        except (KafkaError, OSError) as error:
+            if isinstance(error, KafkaError) and not (error.retriable or isinstance(error, KafkaConnectionError)):
+                raise
+            _log.warning("Waiting, because the connection to Kafka failed: %r", error)
+            await self._ensure_consumer().stop()
+            return False
+        return True
 
     async def _sign_off(self, member: str) -> None:
         client, group = self._ensure_consumer()._client, self.app.conf.id
@@ -119,9 +133,9 @@ class CheckpointConsumer(Consumer):
     async def verify_all_partitions_active(self) -> None:
         """Faust's watchdog judges progress by the ledger."""
 
-    async def acknowledge(self, offsets: Mapping[TP, int], topic_ids: str) -> bool:
-        """Try to commit the group's offsets. A failure, as in a rebalance, can cost only repeated outputs."""
-        marked = {TopicPartition(*tp): (offset, topic_ids) for tp, offset in offsets.items()}
+    async def acknowledge(self, offsets: Mapping[TP, tuple[int, str]]) -> bool:
+        """Try to commit the group's offsets, each with a note. A failure can cost only repeated outputs."""
+        marked = {TopicPartition(*tp): noted for tp, noted in offsets.items()}
 
         async def commit() -> bool:
             try:
@@ -133,17 +147,17 @@ class CheckpointConsumer(Consumer):
 
         return await self._call(commit)
 
-    async def acknowledged(self, partitions: Collection[TP], topic_ids: str) -> dict[TP, int]:
-        """Those of the group's offsets that were committed with `topic_ids`, or none if the broker does not answer."""
+    async def acknowledged(self, partitions: Collection[TP]) -> dict[TP, tuple[int, str]]:
+        """The group's offsets and their notes, or none if the broker does not answer."""
 
-        async def fetch() -> dict[TP, int]:
+        async def fetch() -> dict[TP, tuple[int, str]]:
             asking = self._aiokafka._coordinator.fetch_committed_offsets([TopicPartition(*tp) for tp in partitions])
             try:
                 found = await asyncio.wait_for(asking, _ANSWER_SECONDS)
             except (KafkaError, TimeoutError) as error:
                 _log.warning("The group's offsets could not be read, so some outputs may come again: %r", error)
                 return {}
-            return {TP(*tp): offset for tp, (offset, metadata) in found.items() if metadata == topic_ids}
+            return {TP(*tp): (offset, note or "") for tp, (offset, note) in found.items()}
 
         return await self._call(fetch)
 

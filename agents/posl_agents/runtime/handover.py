@@ -21,8 +21,8 @@ from posl_agents.runtime.holdings import Holdings
 from posl_agents.runtime.peers import Peers
 from posl_agents.runtime.starting import announce
 from posl_agents.state.changelog import read_changes
-from posl_agents.state.partition import Partition, Role, read_checkpoint
-from posl_agents.state.store import CHECKPOINT_KEY, Store
+from posl_agents.state.partition import Partition, Role, open_store, read_checkpoint
+from posl_agents.state.store import CHECKPOINT_KEY
 
 _ANSWER_SECONDS = 2
 _SAVE_AHEAD_SECONDS = 10
@@ -108,7 +108,7 @@ def _copy_ahead(
 ) -> None:
     """Follow the changelogs, without fencing their writers, until the copies are only seconds old. Blocks."""
     with suppress(KafkaException), ExitStack() as stack:
-        stores = {n: stack.enter_context(closing(Store(folder / str(n), role.changelog.id))) for n in share}
+        stores = {n: stack.enter_context(closing(open_store(clients, role.changelog, n, folder))) for n in share}
         pool = stack.enter_context(ThreadPoolExecutor(len(share)))
 
         def has_read_more(number: int) -> bool:

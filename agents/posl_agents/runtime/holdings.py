@@ -12,6 +12,7 @@ from faust.types import TP
 from posl_agents.kafka.clients import Clients
 from posl_agents.kafka.outbox import Outbox
 from posl_agents.monitoring import metrics
+from posl_agents.runtime.continuity import Continuity
 from posl_agents.runtime.faust_internals import CheckpointConsumer, Membership
 from posl_agents.runtime.stopping import Failure
 from posl_agents.state import snapshots
@@ -23,7 +24,7 @@ _log = logging.getLogger(__name__)
 
 class Holdings:
     def __init__(
-        self, role: Role, clients: Clients, folder: Path, consumer: CheckpointConsumer, failure: Failure
+        self, role: Role, group: str, clients: Clients, folder: Path, consumer: CheckpointConsumer, failure: Failure
     ) -> None:
         self.partitions: dict[TP, Partition] = {}
         self.outbox = Outbox(clients.producer())
@@ -38,8 +39,7 @@ class Holdings:
             consumer,
             failure,
         )
-        # Offsets that an operator set, or that belong to earlier topics, prove nothing about what was sent.
-        self._topic_ids = f"{role.source.id} {role.changelog.id}"
+        self._continuity = Continuity(role, group, clients)
         self._committing = asyncio.Lock()
         self._restoring: asyncio.Task[None] | None = None
         self._membership: Membership | None = None  # Under which the partitions were assigned.
@@ -85,6 +85,10 @@ class Holdings:
             with self._failure.caught():
                 await self._let_go()
 
+    async def watch_history(self, stop: asyncio.Event) -> None:
+        with self._failure.caught():
+            await self._continuity.watch(lambda: self.partitions.values(), stop)
+
     async def commit(self, leaving: Collection[Partition] = ()) -> bool:
         """Make all that has been processed durable, while processing goes on, and say whether that took a snapshot.
 
@@ -100,8 +104,7 @@ class Holdings:
             if self._failure.has_come:  # The states may be half updated.
                 return False
             partitions = self.partitions
-            reached = {tp: p.checkpoint.next_offset for tp, p in partitions.items()}
-            news = {tp: offset for tp, offset in reached.items() if offset > partitions[tp].sent_offset}
+            news = {tp: p.place for tp, p in partitions.items() if p.place.offset > p.sent_offset}
             due = snapshots.due(partitions.values(), leaving) if self.is_assigned else []
             taken = [(partition, partition.snapshot()) for partition in due]
             receipts = self.outbox.cut()
@@ -111,9 +114,10 @@ class Holdings:
             # 1. Every output of these inputs has reached Kafka.
             await asyncio.to_thread(receipts.check)
             # 2. The group's offsets say so.
-            if news and await self._consumer.acknowledge(news, self._topic_ids):
-                for tp, offset in news.items():
-                    partitions[tp].sent_offset = offset
+            noted = {tp: (place.offset, self._continuity.note_on(place)) for tp, place in news.items()}
+            if news and await self._consumer.acknowledge(noted):
+                for tp, place in news.items():
+                    partitions[tp].sent_offset = place.offset
             await asyncio.gather(*(asyncio.to_thread(self._save, *snapshot) for snapshot in taken))
         return bool(taken)
 
@@ -142,11 +146,12 @@ class Holdings:
 
         async def take_up(tp: TP) -> None:
             partition = await asyncio.to_thread(self._restore, tp)
-            partition.sent_offset = sent.get(tp, 0)
+            await self._continuity.admit(partition)
+            partition.sent_offset = sent.get(tp.partition, 0)
             self._hold(self.partitions | {tp: partition})
 
         with self._failure.caught():
-            sent = await self._consumer.acknowledged(new, self._topic_ids) if new else {}
+            sent = await self._continuity.sent(await self._consumer.acknowledged(new)) if new else {}
             await asyncio.gather(*map(take_up, new))
             numbers, seconds = sorted(tp.partition for tp in self.partitions), time.monotonic() - started
             metrics.RESTORE_SECONDS.labels(self._role.name).set(seconds)

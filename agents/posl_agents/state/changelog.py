@@ -2,11 +2,12 @@
 
 import threading
 from collections.abc import Callable, Generator, Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
 
 from posl_agents.kafka.clients import Clients, is_end
+from posl_agents.kafka.logs import Logs
 from posl_agents.kafka.topics import Topic
 from posl_agents.monitoring import metrics
 from posl_schemas.errors import PoslError
@@ -36,7 +37,8 @@ class Changelog:
         self._producer = self._clients.transactional_producer(f"{self.topic.name}-{self._partition}")
         _persist(self._producer.init_transactions)
         # Looked up now, so that the first commit need not wait for it.
-        self._producer.list_topics(self.topic.name, timeout=_ATTEMPT_SECONDS * 6)
+        with suppress(KafkaException):
+            self._producer.list_topics(self.topic.name, timeout=_ATTEMPT_SECONDS)
 
     def read(self, start: int) -> Iterator[tuple[Changes, int]]:
         """The committed changes from the offset `start` on, in lots, each with the offset that follows it."""
@@ -105,6 +107,14 @@ def read_changes(
             if changes:
                 metrics.RESTORED.labels(topic.name).inc(len(changes))
                 yield changes, start
+
+
+def record_before(clients: Clients, topic: Topic, partition: int, offset: int) -> tuple[bytes, bytes | None]:
+    """The key and value just before `offset`. There is no value if no such record is committed, or Kafka is silent."""
+    with _READERS, closing(clients.peeker(topic.name)) as reader, suppress(PoslError, KafkaException):
+        if (record := Logs(reader).before(topic, {partition: offset}).get(partition)) is not None:
+            return record.key() or b"", record.value()
+    return b"", None
 
 
 def _is_forgotten(error: KafkaException) -> bool:

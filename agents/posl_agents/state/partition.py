@@ -11,9 +11,10 @@ import msgspec
 from aiokafka import ConsumerRecord
 
 from posl_agents.kafka.clients import Clients
+from posl_agents.kafka.logs import Place
 from posl_agents.kafka.outbox import Outgoing
-from posl_agents.kafka.topics import Topic
-from posl_agents.state.changelog import Changelog, Changes
+from posl_agents.kafka.topics import AFRESH, NO_ID, Topic, may_be_same
+from posl_agents.state.changelog import Changelog, Changes, record_before
 from posl_agents.state.states import Codec, StoredStates
 from posl_agents.state.store import CHECKPOINT_KEY, Store
 from posl_schemas.errors import NewerFormat, PoslError
@@ -25,7 +26,6 @@ MAX_STATE_BYTES = 6_000_000  # With the clock and a held sample, it still fits a
 
 FixedSettings = dict[str, str | int | None]
 _Whole = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
-_AFRESH = "start afresh under another `kafka.topic_prefix`"
 
 
 class Checkpoint(msgspec.Struct):
@@ -42,6 +42,7 @@ class Checkpoint(msgspec.Struct):
     watermarks: dict[int, int] = {}
     version: int = CHECKPOINT_VERSION
     fixed_settings: FixedSettings = msgspec.field(default_factory=dict, name="terms")
+    last_input_at: int | None = None  # Its timestamp, by which the topic's history is recognised.
 
 
 class _Versioned(msgspec.Struct):
@@ -90,18 +91,32 @@ class Partition:
     sent_offset: int = 0
     saved_at: float = field(default_factory=time.monotonic)
     listened_seconds: float = 0.0  # Since it was taken up. Time in which no broker answered does not count.
+    anchor: Place | None = None  # The earliest place that the next check of the topic's history is to look at.
 
     @classmethod
     def restore(cls, role: Role, number: int, clients: Clients, folder: Path) -> "Partition":
         """Fence the former owner, then catch up with all that it committed. Blocks."""
         if number >= role.source.partitions:
-            raise PoslError(f"{role.source.name} has gained partitions, which state cannot follow: {_AFRESH}")
+            raise PoslError(f"{role.source.name} has gained partitions, which state cannot follow: {AFRESH}")
         changelog = Changelog(clients, role.changelog, number)
-        store = Store(folder / str(number), role.changelog.id)
+        store = open_store(clients, role.changelog, number, folder)
         store.catch_up(changelog.read(store.offset))
         checkpoint = read_checkpoint(store.get(CHECKPOINT_KEY), role.source, role.fixed_settings)
         states = StoredStates(store, role.stage, role.idle_seconds, checkpoint.clock)
         return cls(number, changelog, store, states, checkpoint, checkpoint.next_offset)
+
+    @property
+    def place(self) -> Place:
+        return Place(self.checkpoint.next_offset, self.checkpoint.last_input_at)
+
+    def anchor_here(self) -> None:
+        self.anchor = None if self.place.stamp is None else self.place
+
+    def advance_past(self, record: ConsumerRecord) -> None:
+        # A record with no value may only stand in for a batch that is too large to read.
+        self.checkpoint.last_input_at = None if record.value is None else record.timestamp
+        self.checkpoint.next_offset = record.offset + 1
+        self.anchor = self.anchor or self.place
 
     @property
     def is_replaying(self) -> bool:
@@ -118,6 +133,23 @@ class Partition:
         self.checkpoint.clock = self.states.clock
         self.saved_offset, self.saved_at = self.checkpoint.next_offset, now
         return {**self.states.take_changes(sweep), CHECKPOINT_KEY: msgspec.json.encode(self.checkpoint)}
+
+
+def open_store(clients: Clients, changelog: Topic, number: int, folder: Path) -> Store:
+    """The local copy, emptied unless the changelog has the record that it took last. Blocks."""
+    store = Store(folder / str(number), changelog.id)
+    if store.offset:
+        key, value = record_before(clients, changelog, number, store.offset)
+        if value is None or store.get(key) != value:
+            store.start_over("the changelog does not hold its last write")
+    return store
+
+
+def foreign_state(source: Topic) -> PoslError:
+    return PoslError(
+        f"{source.name} was made anew or has lost records, so the offsets in the state mean nothing: "
+        "delete the pipeline's other topics too, or use another `kafka.topic_prefix`"
+    )
 
 
 def fixed_settings_of(settings: Settings, state_bytes: int) -> FixedSettings:
@@ -141,16 +173,15 @@ def read_checkpoint(stored: bytes | None, source: Topic, fixed_settings: FixedSe
         checkpoint = msgspec.json.decode(stored, type=Checkpoint)
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
         # Without it, nobody knows which inputs the states hold.
-        raise PoslError(f"the checkpoint for {source.name} is damaged ({error}): {_AFRESH}") from None
-    if checkpoint.source_id != source.id:
-        raise PoslError(
-            f"{source.name} was deleted and made anew, so the offsets in the state mean nothing: "
-            "delete the pipeline's other topics too, or use another `kafka.topic_prefix`"
-        )
+        raise PoslError(f"the checkpoint for {source.name} is damaged ({error}): {AFRESH}") from None
+    if not may_be_same(checkpoint.source_id, source.id):
+        raise foreign_state(source)
+    if source.id != NO_ID:
+        checkpoint.source_id = source.id
     for name, now in fixed_settings.items():
         if (before := checkpoint.fixed_settings.setdefault(name, now)) != now:
             back = "" if name == "partitions" else "set it back, or "
             raise PoslError(
-                f"the state was built with {name} = {before!r} and cannot follow a change to {now!r}: {back}{_AFRESH}"
+                f"the state was built with {name} = {before!r} and cannot follow a change to {now!r}: {back}{AFRESH}"
             )
     return checkpoint

@@ -53,14 +53,12 @@ class Store:
         self._topic_id = topic_id
         self._sweep_from = _TOUCHED_PREFIX
         if flaw := self._reopen():
-            if folder.exists():
-                _log.warning("Rebuilding %s from the changelog: %s", folder, flaw)
-                shutil.rmtree(folder)
-            folder.mkdir(parents=True)
-            try:
-                self._db = _open(folder)
-            except Exception as error:
-                raise PoslError(f"cannot keep the state in {folder}: {error}") from None
+            self._create(flaw)
+
+    def start_over(self, flaw: str) -> None:
+        self.close()
+        self.offset = self._lot = 0
+        self._create(flaw)
 
     def get(self, key: bytes) -> bytes | None:
         try:
@@ -135,6 +133,16 @@ class Store:
     def close(self) -> None:
         with self._guarded():
             self._db.close()
+
+    def _create(self, flaw: str) -> None:
+        if self._folder.exists():
+            _log.warning("Rebuilding %s from the changelog: %s", self._folder, flaw)
+            shutil.rmtree(self._folder)
+        self._folder.mkdir(parents=True)
+        try:
+            self._db = _open(self._folder)
+        except Exception as error:
+            raise PoslError(f"cannot keep the state in {self._folder}: {error}") from None
 
     def _reopen(self) -> str | None:
         """Take up the existing database, or say why not."""
