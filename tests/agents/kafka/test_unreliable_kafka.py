@@ -313,6 +313,17 @@ def test_the_gateway_delivers_once_over_a_connection_that_was_dropped_in_silence
     assert len(read(pipeline.direct, topic)) == 2
 
 
+@pytest.mark.parametrize("hides_ids", [False, True])
+def test_the_gateway_goes_on_in_a_topic_that_was_made_anew(pipeline, hides_ids):
+    pipeline.proxy.hides_ids = hides_ids
+    publish = Publisher(pipeline.clients, pipeline.find().observations.name)
+    publish([at(0, map=80)])
+    pipeline.delete(pipeline.topics.observations)
+    topic = pipeline.find().observations
+    publish([at(1, map=80)])
+    assert len(read(pipeline.direct, topic)) == 1
+
+
 def cutting(times, picks):
     cut = []
     return cut, lambda *request: len(cut) < times and picks(*request) and not cut.append(request)

@@ -95,7 +95,7 @@ def test_every_private_name_that_we_use_is_still_read_by_its_library():
     """Assigning to an attribute that was renamed raises nothing, and would simply have no effect."""
     nodes = list(ast.walk(ast.parse(inspect.getsource(faust_internals))))
     used = {node.attr for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)}
-    ours = {"_aiokafka", "_call", "_cursors", "_pace", "_seek_to_next_offsets", "_sign_off"}
+    ours = {"_aiokafka", "_call", "_connects", "_cursors", "_pace", "_seek_to_next_offsets", "_sign_off"}
     libraries = (faust.app.base, faust.transport.consumer, faust.transport.drivers.aiokafka, consumer, fetcher)
     theirs = [node for module in libraries for node in ast.walk(ast.parse(inspect.getsource(module)))]
     read = {node.attr for node in theirs if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Load)}
