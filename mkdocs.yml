@@ -77,6 +77,7 @@ nav:
       - Monitoring: monitoring.md
       - Models: models.md
       - Guarantees: guarantees.md
+      - Hazards: hazards.md
       - Security: security.md
       - Brokers: brokers.md
       - Upgrades: upgrades.md

@@ -72,6 +72,14 @@ def test_the_index_lists_every_page_in_the_order_of_the_site():
     assert sorted(navigation) == sorted(page.name for page in DOCS.glob("*.md"))
 
 
+def test_each_hazard_names_a_test_that_exists():
+    rows = re.findall(r"(?m)^\| (?!Hazard).*\| (.*) \|$", (DOCS / "hazards.md").read_text())
+    assert rows
+    for row in rows:
+        file, name = re.findall("`(.*?)`", row)
+        assert re.search(rf"def test_\w*{name}", (ROOT / "tests" / file).read_text()), row
+
+
 def test_the_readme_s_links_lead_somewhere():
     links = re.findall(r"\]\(([^)#]+)#?([^)]*)\)", (ROOT / "README.md").read_text())
     assert links
