@@ -11,7 +11,7 @@ import posl
 from posl.engine.driver import Driver
 from posl.readers.inputs import from_frame
 from posl.report.episodes import score_episodes
-from posl.report.steps import replay
+from posl.scoring.steps import replay
 from posl_schemas.settings import Settings
 
 FOLDS = 3

@@ -16,7 +16,7 @@ from posl.evaluation.scores import LAST_VALUE, SEASONAL_NAIVE, UNPERSONALISED, c
 from posl.output.tables import COLUMNS
 from posl.readers.inputs import Data, take_inputs
 from posl.readers.keywords import Keywords
-from posl.report.steps import replay
+from posl.scoring.steps import replay
 from posl_models.pooled.model import PooledModel
 from posl_schemas.errors import PoslError, caution
 from posl_schemas.records import Observation

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from posl.engine.driver import Driver
-from posl.report.steps import replay
+from posl.scoring.steps import replay
 from posl_models.features.clock import seconds
 from posl_models.features.links import message_keys
 from posl_models.pooled.model import PooledModel

@@ -12,9 +12,9 @@ import pandas as pd
 from posl.engine.driver import Driver
 from posl.report import scores, summary_charts
 from posl.report.episodes import score_episodes
-from posl.report.steps import replay, scored
 from posl.report.style import COLOURS, picture
 from posl.report.subject_chart import subject_chart
+from posl.scoring.steps import replay, scored
 from posl_schemas.errors import PoslError
 from posl_schemas.records import Observation
 from posl_schemas.settings import Settings

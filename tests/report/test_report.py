@@ -9,8 +9,8 @@ from posl.cli import main
 from posl.engine.driver import Driver
 from posl.readers.inputs import from_frame
 from posl.report import page, scores
-from posl.report.steps import replay, scored
 from posl.report.subject_chart import positions, subject_chart
+from posl.scoring.steps import replay, scored
 from posl_schemas.loading import load_settings
 
 

@@ -16,7 +16,7 @@ from offline import TOPICS, Seat, messages, passed_on
 from posl.cli import main
 from posl.engine.driver import Driver
 from posl.report.episodes import score_episodes
-from posl.report.steps import replay
+from posl.scoring.steps import replay
 from posl.simulations.ward import simulate_ward
 from posl_models.episodes.alarm import IMMINENT, NONE, next_warning
 from posl_models.features.signs import AT_RISK

@@ -1,0 +1,1 @@
+"""How forecasts are judged: the one scorer of the commands and the benchmarks."""
