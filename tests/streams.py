@@ -4,6 +4,7 @@ import functools
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
+from msgspec.structs import replace
 
 import posl
 from posl.simulations.ward import simulate_ward
@@ -34,6 +35,10 @@ def wandering(n, seed=0):
 
 def run(observations, config=None, model=None):
     return posl.Forecaster(model, posl.load_settings(config)).observe_many(observations)
+
+
+def whatever_the_settings(records):
+    return [replace(record, settings_id=None) for record in records]
 
 
 def minutes(records):

@@ -48,7 +48,8 @@ def test_forecasts_stay_finite_and_near_and_others_are_untouched(name, pooled):
     assert len(answered) == len(SIGNALS[name]) - 11 * (name == "zeros")
     for record in answered:
         ahead = record.horizons[0]
-        assert 20 <= ahead.lower <= ahead.forecast <= ahead.upper <= 200 and 0 <= ahead.p_below <= 1
+        assert 20 <= ahead.lower <= ahead.forecast <= ahead.upper <= 200
+        assert record.target_age >= 2 if ahead.p_below is None else 0 <= ahead.p_below <= 1
         # The pressure wanders between 65 and 95. Only a flush itself, or one that is all we know, may mislead.
         if record.last_value < 150 and not (name == "flush at entry" and record.step < 30):
             assert 60 < ahead.forecast < 100, record

@@ -12,7 +12,7 @@ from posl_models.ensemble.metalearners import KINDS
 from posl_models.ensemble.mixture import Mixture
 from posl_models.ensemble.risk import Scoring
 from posl_schemas.settings import META_LEARNERS, RiskSettings
-from streams import run, series, wandering
+from streams import run, series, wandering, whatever_the_settings
 
 K = 4
 
@@ -139,9 +139,8 @@ class Broken(Plain):
 def test_a_users_own_runs_as_the_compiled_ones_do(kind):
     observations = series(wandering(100))
     ours = run(observations, {"ensembles": {"convex": {"method": kind}}})
-    assert (
-        run(observations, {"ensembles": {"convex": {"method": f"{__name__}:Plain", "options": {"like": kind}}}}) == ours
-    )
+    theirs = run(observations, {"ensembles": {"convex": {"method": f"{__name__}:Plain", "options": {"like": kind}}}})
+    assert whatever_the_settings(theirs) == whatever_the_settings(ours)
     assert len({round(each.weight, 6) for each in ours[-1].horizons[0].candidates.values()}) > 2
 
 

@@ -10,7 +10,7 @@ import pytest
 import posl
 from posl_models.learner_stage import LearnerStage
 from posl_models.training.sample import Sample
-from streams import at, minutes, run, series, wandering
+from streams import at, minutes, run, series, wandering, whatever_the_settings
 
 
 def forecaster(**config):
@@ -72,7 +72,7 @@ def test_with_lateness_a_fast_feed_gives_exactly_what_it_gives_in_order(seed):
     delayed = sorted(observations, key=lambda each: each.time.timestamp() + rng.uniform(0, 4.9))
 
     def by_subject(records):
-        return sorted(records, key=lambda record: (record.subject_id, record.step))
+        return sorted(whatever_the_settings(records), key=lambda record: (record.subject_id, record.step))
 
     expected = by_subject(run([*observations, *exits]))
     assert by_subject(posl.Forecaster(settings=settings).observe_many([*delayed, *exits])) == expected
