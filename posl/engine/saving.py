@@ -12,7 +12,7 @@ from posl_models.pooled.model import PooledModel
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ENVELOPE = Envelope(
     b"POSLFCST", FORMAT_VERSION, "the forecaster", "this is not a saved forecaster; `Forecaster.save` makes one"
 )

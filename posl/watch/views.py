@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from functools import cache
 from statistics import correlation, fmean
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ from posl.watch.bed import WITH_FORECAST, Bed, Rules
 from posl.watch.history import Step
 from posl.watch.ward import STATES, Ranked, Ward, in_natural_order
 from posl_models.features.clock import seconds
-from posl_models.pooled.model import STARTER_FILE, PooledModel
+from posl_models.pooled.model import starter_ids
 
 View = dict[str, Any]
 
@@ -126,13 +125,8 @@ def patient_view(ward: Ward, subject: str, now: float) -> View | None:
                 for each in sorted(bed.treatments.changes, key=lambda each: each.time)
             ],
             "standing_times": {name: bed.treatments.last_sent(name) for name in standing},
-            "is_starter": bool(bed.forecast and bed.forecast.model_id == _starter_id()),
+            "is_starter": bool(bed.forecast and bed.forecast.model_id in starter_ids()),
         }
-
-
-@cache
-def _starter_id() -> str:
-    return PooledModel.load(STARTER_FILE).id
 
 
 def _card(bed: Bed, rules: Rules, now: float) -> View:

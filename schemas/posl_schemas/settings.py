@@ -105,6 +105,7 @@ class EpisodeSettings(Section, frozen=True):
     lasts: Annotated[int, Meta(ge=1, le=720)] = 5
     within: Annotated[int, Meta(ge=1, le=720)] = 15
     raise_at: Share = 0.25
+    calibrate: bool = False  # The presets turn it on. Models that were stored without it carry on as they were.
 
 
 class KafkaSettings(Section, frozen=True):

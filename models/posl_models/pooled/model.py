@@ -1,6 +1,7 @@
 """The pooled model: all that is learned across subjects, as data."""
 
 import os
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -20,9 +21,10 @@ from posl_schemas.errors import PoslError
 from posl_schemas.files import atomic_path
 from posl_schemas.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 STARTER = "starter"
 STARTER_FILE = Path(__file__).with_name("starter.model")
+_EARLIER_STARTERS = frozenset({"0bea0813b03cf6a9"})  # A model topic or a saved forecaster may still hold one.
 _ENVELOPE = Envelope(b"POSLMODL", FORMAT_VERSION, "the model", "this is not a pooled model; `posl train` makes one")
 
 
@@ -111,7 +113,12 @@ class PooledModel:
 
 def is_starter(model: PooledModel) -> bool:
     """By its contents, so a copy of the file is the starter too."""
-    return STARTER_FILE.is_file() and model.encode() == STARTER_FILE.read_bytes()
+    return model.id in starter_ids()
+
+
+@cache
+def starter_ids() -> frozenset[str]:
+    return _EARLIER_STARTERS | ({checksum_of(STARTER_FILE.read_bytes())[:16]} if STARTER_FILE.is_file() else set())
 
 
 def contents_of(model: PooledModel) -> Contents:

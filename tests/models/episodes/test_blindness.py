@@ -10,7 +10,7 @@ import posl
 from posl_models.features.approach import Approach
 from posl_models.features.columns import AGE, LEVEL, SCALE
 from posl_models.features.summary import feature_names
-from streams import at, series, ward_model
+from streams import at, series, wandering, ward_model
 
 CALM = [85.0, 86.0, 84.0] * 20
 
@@ -87,7 +87,7 @@ def test_nobody_recovers_unseen():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_value_beyond_the_threshold_with_a_high_risk_has_a_warning(seed):
-    values = 70 + np.random.default_rng(seed).normal(0, 6, 600)
+    values = wandering(600, seed) - 12
     forecasts, _ = warn(series(values), model="starter")
     beyond = [each for each in forecasts if each.last_value < 65 and each.p_episode >= 0.25]
     assert beyond

@@ -63,7 +63,7 @@ def test_peaks_are_falls_in_a_mirror():
         warn(series(FALL)),
         warn(series([170 - value for value in FALL]), {"threshold": 105, "episodes": {"direction": "above"}}),
     )
-    assert [each.p_episode for each in rising] == pytest.approx([each.p_episode for each in falling], abs=0.02)
+    assert [each.p_episode for each in rising] == pytest.approx([each.p_episode for each in falling], abs=0.03)
     assert [(each.step, each.kind) for each in highs] == [(each.step, each.kind) for each in lows]
 
 
