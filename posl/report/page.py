@@ -2,21 +2,27 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from importlib.resources import files
+from itertools import groupby
 from typing import Any
 
 import jinja2
 import numpy as np
 import pandas as pd
+from markupsafe import Markup
 
 from posl.engine.driver import Driver
-from posl.report import scores, summary_charts
-from posl.report.episodes import score_episodes
+from posl.report import candidates, summary_charts
 from posl.report.style import COLOURS, picture
 from posl.report.subject_chart import subject_chart
+from posl.scoring import scores
+from posl.scoring.clinical import score_clinical
+from posl.scoring.intervals import Estimate
 from posl.scoring.steps import replay, scored
+from posl.scoring.strata import noting_baselines
 from posl_schemas.errors import PoslError
-from posl_schemas.records import Observation
+from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings
 
 DRAWN_SUBJECTS = 10
@@ -24,64 +30,69 @@ LISTED_SUBJECTS = 200
 _NO_FIGURE = "\N{EN DASH}"
 
 
-def render(
-    driver: Driver,
-    observations: Iterable[Observation],
-    sources: Sequence[str],
-    horizon: int | None = None,
-    draw: Sequence[str] = (),
-) -> str:
-    """Replay the observations and return the page. It details one `horizon`, and draws the subjects in `draw`."""
-    settings = driver.settings
-    horizon = settings.horizons[0] if horizon is None else horizon
-    if horizon not in settings.horizons:
-        raise PoslError(f"the horizon {horizon} is not among the settings' horizons, {list(settings.horizons)}")
-    every = replay(driver, observations)
-    horizons = {ahead: _figures(scored(every[every["horizon"] == ahead]), settings) for ahead in settings.horizons}
-    steps = every[every["horizon"] == horizon]
+class Report:
+    """It replays the observations. The page details one `horizon`."""
 
-    subjects = horizons[horizon]["subjects"]
-    ratios = subjects["mse_ratio"].dropna()
-    without_ratio = pd.Index(steps["subject_id"].unique()).difference(ratios.index)
-    subjects = subjects.reindex([*ratios.index, *without_ratio]).fillna({"steps": 0})
-    if unknown := [subject for subject in draw if subject not in subjects.index]:
-        raise PoslError(f"the subject {unknown[0]!r} can't be drawn: the recordings give no forecast for it")
-    drawn = list(dict.fromkeys(draw)) or [*_spread(ratios.index, DRAWN_SUBJECTS), *without_ratio][:DRAWN_SUBJECTS]
-    listed = subjects.index.isin([*_spread(subjects.index, LISTED_SUBJECTS), *drawn])
-    onsets = horizons[horizon]["onsets"]
+    def __init__(self, driver: Driver, observations: Iterable[Observation], horizon: int | None = None) -> None:
+        self._settings = settings = driver.settings
+        self._horizon = settings.horizons[0] if horizon is None else horizon
+        if self._horizon not in settings.horizons:
+            raise PoslError(f"the horizon {horizon} is not among the settings' horizons, {list(settings.horizons)}")
+        baselines: dict[str, Baseline] = {}
+        self._steps = replay(driver, noting_baselines(observations, baselines))
+        self._clinical, self._rejects = score_clinical(self._steps, settings, baselines), driver.rejects
 
-    return _template().render(
-        settings=settings,
-        sources=sources,
-        model_id=steps["model_id"].iloc[0],
-        rejects=driver.rejects,
-        colours=COLOURS,
-        horizon=horizon,
-        horizons=horizons,
-        episodes=score_episodes(steps, settings),
-        subjects=subjects,
-        listed=subjects[listed],
-        chosen=bool(draw),
-        drawn={subject: _subject(steps[steps["subject_id"] == subject], settings) for subject in drawn},
-        ratio_chart=picture(summary_charts.error_ratios, ratios) if len(ratios) > 1 else None,
-        calibration_chart=picture(summary_charts.calibration, onsets.calibration) if onsets else None,
-    )
+    def to_dict(self) -> dict[str, Any]:
+        """What `posl report --json` prints."""
+        return {"target": self._settings.target, "step_seconds": self._settings.step_seconds} | self._clinical.to_dict()
 
+    def page(self, sources: Sequence[str], draw: Sequence[str] = ()) -> str:
+        """`draw` names the subjects to draw."""
+        settings, horizon, episodes = self._settings, self._horizon, self._clinical.episodes
+        horizons = {ahead: self._figures(ahead) for ahead in settings.horizons}
+        steps = self._steps[self._steps["horizon"] == horizon]
 
-def _figures(cases: pd.DataFrame, settings: Settings) -> dict[str, Any]:
-    subjects = scores.by_subject(cases)
-    return {
-        "subjects": subjects,
-        "overall": scores.overall(subjects),
-        "mse": scores.squared_error(cases, "forecast").mean(),
-        "mse_last": scores.squared_error(cases, "last_value").mean(),
-        "candidates": scores.by_candidate(cases, settings),
-        "onsets": scores.onsets(cases, settings.threshold),
-    }
+        subjects = horizons[horizon]["subjects"]
+        ratios = subjects["mse_ratio"].dropna()
+        without_ratio = pd.Index(steps["subject_id"].unique()).difference(ratios.index)
+        subjects = subjects.reindex([*ratios.index, *without_ratio]).fillna({"steps": 0})
+        if unknown := [subject for subject in draw if subject not in subjects.index]:
+            raise PoslError(f"the subject {unknown[0]!r} can't be drawn: the recordings give no forecast for it")
+        drawn = list(dict.fromkeys(draw)) or [*_spread(ratios.index, DRAWN_SUBJECTS), *without_ratio][:DRAWN_SUBJECTS]
+        listed = subjects.index.isin([*_spread(subjects.index, LISTED_SUBJECTS), *drawn])
+
+        return _template().render(
+            settings=settings,
+            sources=sources,
+            model_id=steps["model_id"].iloc[0],
+            rejects=self._rejects,
+            colours=COLOURS,
+            horizon=horizon,
+            horizons=horizons,
+            episodes=episodes,
+            subjects=subjects,
+            listed=subjects[listed],
+            chosen=bool(draw),
+            drawn={subject: _subject(steps[steps["subject_id"] == subject], settings) for subject in drawn},
+            ratio_chart=picture(summary_charts.error_ratios, ratios) if len(ratios) > 1 else None,
+            calibration_chart=partial(picture, summary_charts.calibration),
+        )
+
+    def _figures(self, horizon: int) -> dict[str, Any]:
+        cases = scored(self._steps[self._steps["horizon"] == horizon])
+        overall, *strata = self._clinical.strata[horizon]
+        return {
+            "overall": overall,
+            "strata": {key: list(some) for key, some in groupby(strata, lambda each: (each.by, each.field))},
+            "subjects": scores.by_subject(scores.totals(cases)),
+            "mae_ratio": scores.error_ratio(cases, power=1),
+            "candidates": candidates.by_candidate(cases, self._settings),
+            "onsets": self._clinical.p_below[horizon],
+        }
 
 
 def _subject(steps: pd.DataFrame, settings: Settings) -> dict[str, Any]:
-    best = scores.best_candidates(scored(steps), settings)
+    best = candidates.best_candidates(scored(steps), settings)
     return {
         "first": steps["time"].min(),
         "last": steps["time"].max(),
@@ -96,8 +107,16 @@ def _spread(ranked: pd.Index, count: int) -> pd.Index:
     return ranked[np.linspace(0, len(ranked) - 1, min(count, len(ranked))).round().astype(int)]
 
 
-def _number(value: float, style: str) -> str:
+def _number(value: float | Estimate, style: str) -> str:
+    if isinstance(value, Estimate):
+        bounds = Markup(" <small>({} to {})</small>").format(_number(value.low, style), _number(value.high, style))
+        return _number(value.value, style) + (bounds if value.low < value.high else "")
     return format(value, style) if math.isfinite(value) else _NO_FIGURE
+
+
+def _in_unit(value: float | Estimate) -> str:
+    size = value.value if isinstance(value, Estimate) else value
+    return _number(value, ",.0f" if 99.5 <= size < 1e9 else "#.3g")
 
 
 def _duration(seconds: int) -> str:
@@ -117,7 +136,9 @@ def _template() -> jinja2.Template:
         "ratio": lambda value: _number(value, ".3f"),
         "share": lambda value: _number(value, ".1%"),
         "whole": lambda value: _number(value, ",.0f"),
-        "error": lambda value: _number(value, ",.0f" if 999 < value < 1e9 else "#.4g"),
+        "error": _in_unit,
+        "brier": lambda value: _number(value, ".4f"),
+        "level": lambda value: _number(value, ".6g"),
         "tenths": lambda value: _number(value, ",.1f"),
         "lead": lambda seconds: _duration(round(seconds)) if math.isfinite(seconds) else _NO_FIGURE,
         "duration": _duration,

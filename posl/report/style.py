@@ -8,7 +8,7 @@ from typing import Any
 import matplotlib.style
 from matplotlib.figure import Figure
 
-# From Okabe and Ito's palette, which stays distinct under colour blindness.
+# From Okabe and Ito's palette and Tol's, which stay distinct under colour blindness.
 COLOURS = {
     "observed": "#1c2430",
     "forecast": "#009e73",
@@ -16,6 +16,8 @@ COLOURS = {
     "individual": "#e69f00",
     "adapted": "#56b4e9",
     "outside": "#cc79a7",
+    "episode": "#d55e00",
+    "warning": "#332288",
 }
 MUTED = "#5b6675"
 _STYLE = {

@@ -1,6 +1,7 @@
 """One subject's chart: the forecasts, the weights under them, and a close view."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from posl.report.style import COLOURS, MUTED, label
+from posl.scoring.episodes import mark_episodes
 from posl_schemas.settings import Settings
 
 DETAIL_STEPS = 120
@@ -21,13 +23,15 @@ def subject_chart(steps: pd.DataFrame, best: Mapping[str, str], settings: Settin
     """`steps` are one subject's at one horizon, and `best` names the best candidate of each kind."""
     horizon = int(steps["horizon"].iloc[0])
     steps = steps.set_axis(positions(steps, horizon))
+    if settings.threshold is not None:
+        steps["in_episode"] = mark_episodes(steps, settings)["in_episode"].reindex(steps.index, fill_value=False)
     end = steps.index[-1] + horizon + 1
     unit, seconds = next((pair for pair in _UNITS if end * settings.step_seconds >= 4 * pair[1]), _UNITS[-1])
     scale = settings.step_seconds / seconds
     long = steps.index[-1] > 1.5 * DETAIL_STEPS
     names = [name for name in settings.candidates if steps[f"prediction.{name}"].notna().any()]
 
-    heights = [1.9, 0.7, 0.17 * max(len(names), 2), *([2.1] if long else [])]
+    heights = [2.2, 0.7, 0.17 * max(len(names), 2), *([2.3] if long else [])]
     figure = Figure(figsize=(10, sum(heights) + 0.5 * len(heights) + 0.3))
     whole, kinds, candidates, *close = figure.subplots(len(heights), height_ratios=heights)
     _forecasts(whole, steps, {} if long else best, settings, scale, thin=long)
@@ -51,7 +55,7 @@ def subject_chart(steps: pd.DataFrame, best: Mapping[str, str], settings: Settin
             xlim=(first * scale, last * scale),
         )
     handles, labels = (close[0] if long else whole).get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=3)
+    figure.legend(handles, labels, loc="outside upper center", ncols=4)
     return figure
 
 
@@ -68,6 +72,16 @@ def with_gaps(steps: pd.DataFrame) -> pd.DataFrame:
     return steps.reindex(steps.index.union(steps.index + 1))
 
 
+def runs(places: pd.Index) -> list[tuple[int, int]]:
+    """Where each unbroken run begins, and its length.
+
+    >>> runs(pd.Index([2, 3, 4, 9]))
+    [(2, 3), (9, 1)]
+    """
+    firsts, lasts = places.difference(places + 1), places.difference(places - 1)
+    return list(zip(firsts.tolist(), (lasts - firsts + 1).tolist(), strict=True))
+
+
 def _detail_window(steps: pd.DataFrame) -> tuple[int, int]:
     """The latest of the stretches with the most readings. Errors play no part in the choice."""
     read = steps.index[steps["observed"].notna()] if steps["observed"].notna().any() else steps.index
@@ -80,7 +94,7 @@ def _forecasts(
     axes: Axes, steps: pd.DataFrame, best: Mapping[str, str], settings: Settings, scale: float, *, thin: bool
 ) -> None:
     horizon, width = steps["horizon"].iloc[0], 0.6 if thin else 1.5
-    steps = with_gaps(steps)
+    marked, steps = steps, with_gaps(steps)
     made, due = steps.index.to_numpy() * scale, (steps.index.to_numpy() + horizon) * scale
 
     def line(x: np.ndarray, column: str, role: str, name: str, linewidth: float, linestyle: str = "-") -> None:
@@ -99,8 +113,19 @@ def _forecasts(
     if settings.threshold is not None:
         limits = axes.get_ylim()  # A distant threshold must not flatten the series.
         axes.axhline(settings.threshold, color=MUTED, linewidth=0.6, label=f"Threshold, {settings.threshold:g}")
-        axes.set_ylim(limits)
+        axes.set_ylim(limits[0] - 0.12 * (limits[1] - limits[0]), limits[1])  # With room for the marks.
+        _marks(axes, marked, scale)
     axes.set_ylabel(label(settings.target))
+
+
+def _marks(axes: Axes, steps: pd.DataFrame, scale: float) -> None:
+    """Two rows of bars under the series. Their edges keep one step visible in a stay of days."""
+    for column, role, name, row in ("warned", "warning", "Warning", 0.065), ("in_episode", "episode", "Episode", 0.01):
+        spans = [((first - 0.5) * scale, length * scale) for first, length in runs(steps.index[steps[column]])]
+        look: dict[str, Any] = {"color": COLOURS[role], "transform": axes.get_xaxis_transform()}
+        axes.broken_barh(spans, (row, 0.04), linewidth=0.4, label=name, **look)
+        if role == "episode":
+            axes.broken_barh(spans, (0, 1), linewidth=0, alpha=0.12, zorder=0.5, **look)
 
 
 def _binned_weights(steps: pd.DataFrame, names: list[str]) -> tuple[np.ndarray, pd.DataFrame]:

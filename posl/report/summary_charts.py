@@ -1,11 +1,14 @@
 """The charts of all subjects together."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from posl.report.style import COLOURS, MUTED
+from posl.scoring.probabilities import Bin
 
 FEW_STEPS = 30
 
@@ -26,20 +29,19 @@ def error_ratios(ratios: pd.Series) -> Figure:
     return figure
 
 
-def calibration(bins: pd.DataFrame) -> Figure:
+def calibration(bins: Sequence[Bin], outcome: str) -> Figure:
     figure = Figure(figsize=(4.2, 3.7))
     axes = figure.subplots()
     axes.plot([0, 1], [0, 1], color=MUTED, linestyle="--", linewidth=1, label="Perfect calibration")
-    enough = bins["steps"] >= FEW_STEPS
-    solid, hollow = bins[enough], bins[~enough]
-    axes.plot(solid["predicted"], solid["seen"], "o-", color=COLOURS["forecast"], clip_on=False, label="Forecast")
-    if len(hollow):
-        few = f"Fewer than {FEW_STEPS} steps"
-        axes.plot(
-            hollow["predicted"], hollow["seen"], "o", color=COLOURS["forecast"], mfc="white", clip_on=False, label=few
-        )
-    axes.set(xlabel="Probability forecast", ylabel="Share that fell under", xlim=(0, 1), ylim=(0, 1))
+    predicted, seen, low, high, steps = np.array([(each.predicted, *each.seen, each.steps) for each in bins]).T
+    colour, few = COLOURS["forecast"], steps < FEW_STEPS
+    axes.vlines(predicted, low, high, colour, alpha=0.45, linewidth=1.5)
+    axes.plot(predicted[~few], seen[~few], "o-", color=colour, clip_on=False, label="Forecast, with 95% interval")
+    if few.any():
+        name = f"Fewer than {FEW_STEPS} steps"
+        axes.plot(predicted[few], seen[few], "o", color=colour, mfc="white", clip_on=False, label=name)
+    axes.set(xlabel="Probability forecast", ylabel=outcome, xlim=(0, 1), ylim=(0, 1))
     for axis in axes.xaxis, axes.yaxis:
         axis.set_major_formatter(PercentFormatter(1))
-    figure.legend(loc="outside upper right", ncols=2)
+    figure.legend(loc="outside upper right", ncols=2, fontsize=8)
     return figure

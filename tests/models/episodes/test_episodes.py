@@ -15,8 +15,8 @@ import posl
 from offline import TOPICS, Seat, messages, passed_on
 from posl.cli import main
 from posl.engine.driver import Driver
-from posl.report.episodes import score_episodes
 from posl.scoring.steps import replay
+from posl.scoring.warnings import score_episodes
 from posl.simulations.ward import simulate_ward
 from posl_models.episodes.alarm import IMMINENT, NONE, next_warning
 from posl_models.features.signs import AT_RISK
@@ -117,10 +117,10 @@ def test_the_fit_is_scikit_learns():
 def test_a_pooled_model_foresees_more_than_none(model):
     ward = simulate_ward(12, 700, seed=2)
     pooled, alone = (
-        score_episodes(replay(Driver(each, model.settings), ward), model.settings) for each in (model, None)
+        score_episodes(replay(Driver(each, model.settings), ward), model.settings).p_episode for each in (model, None)
     )
-    assert pooled.auroc > alone.auroc + 0.05 > 0.55
-    assert pooled.rate_forecast == pytest.approx(pooled.rate, rel=0.25)
+    assert pooled.auroc.value > alone.auroc.value + 0.05 > 0.55
+    assert pooled.rate_forecast.value == pytest.approx(pooled.rate.value, rel=0.25)
 
 
 def test_weights_for_another_episode_are_not_used(model):
@@ -140,8 +140,8 @@ def test_the_reports_episodes_are_those_of_a_plain_loop():
     starts = {at for at in range(896) if (values[at : at + 5] < 65).all()}
     at_risk = [at for at in range(900 - 16) if values[at] >= 65 and not starts & set(range(at - 13, at + 1))]
     onsets = [min(starts & set(range(at + 1, at + 16)), default=None) for at in at_risk]
-    assert scores.count == len(set(onsets) - {None}) > 5
-    assert scores.rate == pytest.approx(np.mean([onset is not None for onset in onsets]))
+    assert scores.scored == len(set(onsets) - {None}) > 5
+    assert scores.p_episode.rate.value == pytest.approx(np.mean([onset is not None for onset in onsets]))
 
 
 def test_events_depend_on_no_batching_crash_or_driver(model, tmp_path):
