@@ -6,126 +6,105 @@ With --context, says what the treatments of `cuff` and the meals of `glucose` ad
 
 import argparse
 import warnings
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import peers
-from common import environment, print_table, resamples, with_interval
-from scoring import cases, error_ratios, uncertainty
+from common import environment, print_table
+from sklearn.metrics import roc_auc_score
 from tasks import PANELS, Task
 from threadpoolctl import threadpool_limits
 
 import posl
+from posl.evaluation.methods import OTHERS, PARTS, UNPERSONALISED
+from posl.scoring.scores import by_subject, error_ratio, totals
+from scoring import backtest, forecasts_for, scorable
 
 FOLDS = 3
-POOLED = "Historical learners with pooled weights"
-BEST = "Our best candidate, in hindsight"
-# These use the default's model, since what the settings leave out is simply not asked.
-VARIANTS: dict[str, dict[str, Any]] = {
-    POOLED: {"ensembles": {"convex": {"over": "historical"}}, "risk": {"prior_steps": 1e12, "wild": 0}},
-    "posl without rivals and adapted learners": {"ensembles": {}, "adapted": {"adapted_ridge": False}},
-}
+THRESHOLD = 65
+# This uses the default's model, since what the settings leave out is simply not asked.
+PLAIN = "posl without rivals and adapted learners", {"ensembles": {}, "adapted": {"adapted_ridge": False}}
 CONTEXT = {"cuff": {"vasopressor": "held", "sedation": "held"}, "glucose": {"meal": "event"}}
 
-Scored = dict[str, dict[str, pd.DataFrame]]  # By column and method.
+Tables = dict[str, dict[str, str]]  # By title and row: the cells of one column.
 
 
-def combined(column: str, ratios: np.ndarray) -> np.ndarray:
-    """Over the last axis. A panel's subjects differ by orders of magnitude, so theirs is the geometric mean."""
-    return ratios.mean(axis=-1) if column.startswith("ICU") else np.exp(np.log(ratios).mean(axis=-1))
-
-
-def print_ratios(scored: Scored) -> None:
-    """Each method's MSE ratio, and then posl's over that on the same subjects."""
-    plain: dict[str, list[str]] = {}
-    paired: dict[str, list[str]] = {}
-    for column, methods in scored.items():
-        ours = error_ratios(methods["posl"]).to_numpy()
-        draws = resamples(len(ours))
-        for method, table in methods.items():
-            theirs = error_ratios(table).to_numpy()
-            plain.setdefault(method, []).append(f"{combined(column, theirs):.3f}")
-            if method != "posl":
-                over = [combined(column, ours[rows]) / combined(column, theirs[rows]) for rows in (slice(None), draws)]
-                paired.setdefault(method, []).append(with_interval(*over))
-    for title, rows in ("MSE over the last value's", plain), ("posl's MSE over that of", paired):
-        print_table([title, *scored], [[method, *cells] for method, cells in rows.items()])
-
-
-def print_details(scored: Scored) -> None:
-    figures = {
-        column: {
-            "Answered": (table := methods["posl"])["answered"].mean(),
-            "Worst subject's MSE ratio": error_ratios(table).max(),
-            "MAE ratio": combined(column, error_ratios(table, power=1).to_numpy()),
-            **uncertainty(table, with_onsets=column.startswith("ICU")),
-        }
-        for column, methods in scored.items()
-    }
-    rows = [
-        [name, *("" if np.isnan(v) else f"{v:.3f}" if v < 100 else f"{v:,.0f}" for v in row)]
-        for name, row in pd.DataFrame(figures).iterrows()
-    ]
-    print_table(["posl", *figures], rows)
-
-
-def with_parts(
-    task: Task, column: str, recording: pd.DataFrame, forecast: Callable[..., pd.DataFrame]
-) -> dict[str, pd.DataFrame]:
-    ours = cases(task, recording, forecast(candidates=True))
-    alone = [
-        ours.assign(forecast=ours[f"prediction.{name}"].fillna(ours["now"])) for name in task.settings().candidates
-    ]
+def tables_of(task: Task, recording: pd.DataFrame, cases: pd.DataFrame, others: dict[str, pd.DataFrame]) -> Tables:
+    cases = cases.assign(**{name: forecasts_for(cases, table) for name, table in others.items()})
+    rivals = {name.capitalize(): column for name, column in OTHERS.items() if column != "last_value"}
+    rivals |= {name: name for name in others}
+    parts = {part.capitalize(): pair for part, pair in PARTS.items()} | {"Both": ("forecast", OTHERS[UNPERSONALISED])}
     return {
-        "posl": ours,
-        **{name: cases(task, recording, forecast(settings=task.settings(**each))) for name, each in VARIANTS.items()},
-        BEST: min(alone, key=lambda table: combined(column, error_ratios(table).to_numpy())),
+        "MSE over the last value's": {
+            name: f"{error_ratio(cases, column).value:.3f}" for name, column in ({"posl": "forecast"} | rivals).items()
+        },
+        "posl's MSE over that of": {
+            name: f"{error_ratio(cases, 'forecast', each):.3f}" for name, each in rivals.items()
+        },
+        "MSE with a part over that without": {name: f"{error_ratio(cases, *pair):.3f}" for name, pair in parts.items()},
+        "Share of the steps forecast": {name: f"{cases[each].notna().mean():.2f}" for name, each in rivals.items()},
+        "posl": {
+            name: f"{value:.3f}" if value < 100 else f"{value:,.0f}"
+            for name, value in details(task, recording, cases).items()
+        },
     }
 
 
-def confirm(task: Task) -> Scored:
-    model, theirs = (
-        posl.train(task.read("history"), subjects=task.subjects, settings=task.settings()),
-        peers.forecasts_of(task),
-    )
-    scored = {}
+def details(task: Task, recording: pd.DataFrame, cases: pd.DataFrame) -> dict[str, float]:
+    subjects, lower, upper, outcome = by_subject(totals(cases)), cases["lower"], cases["upper"], cases["outcome"]
+    figures = {
+        "Answered": forecasts_for(scorable(task, task.grids(recording)), cases).notna().mean(),
+        "Worst subject's MSE ratio": subjects["mse_ratio"].max(),
+        "MAE ratio": error_ratio(cases, power=1).value,
+        "Coverage": subjects["coverage"].mean(),
+        "Lowest subject's": subjects["coverage"].min(),
+        "Interval score": (upper - lower + 20 * np.maximum(lower - outcome, outcome - upper).clip(lower=0)).mean(),
+    }
+    if task.name == "icu":
+        at_risk = cases[cases["last_value"] >= THRESHOLD]
+        onset = at_risk["outcome"] < THRESHOLD
+        figures["Onset AUROC"] = roc_auc_score(onset, at_risk["p_below"])
+        figures["That of the current MAP"] = roc_auc_score(onset, -at_risk["last_value"])
+        figures["Onsets forecast over seen"] = at_risk["p_below"].mean() / onset.mean()
+    return figures
+
+
+def confirm(task: Task) -> dict[str, Tables]:
+    model = posl.train(task.read("history"), subjects=task.subjects, settings=task.settings())
+    theirs, columns = peers.forecasts_of(task), {}
     for column, name in task.lives.items():
         live = task.read(name)
-
-        def forecast(model: posl.PooledModel | None = model, live: pd.DataFrame = live, **how: Any) -> pd.DataFrame:
-            return posl.forecast(live, model, subjects=task.subjects, **how)
-
-        others = {"posl with no pooled model": forecast(None, settings=task.settings()), **theirs[name]}
-        scored[column] = with_parts(task, column, live, forecast) | {
-            method: cases(task, live, table) for method, table in others.items()
+        others = {
+            PLAIN[0]: posl.forecast(live, model, subjects=task.subjects, settings=task.settings(**PLAIN[1])),
+            "posl with no pooled model": posl.forecast(live, subjects=task.subjects, settings=task.settings()),
         }
-    return scored
+        cases = backtest(live, model, task.subjects, task.settings())
+        columns[column] = tables_of(task, live, cases, others | theirs[name])
+    return columns
 
 
-def cross_validate(task: Task) -> Scored:
-    history, column = task.read("history"), next(iter(task.lives))
+def cross_validate(task: Task) -> dict[str, Tables]:
+    history, ours, plain = task.read("history"), [], []
     fold = pd.factorize(history["subject_id"])[0] % FOLDS
-    models = [posl.train(history[fold != k], subjects=task.subjects, settings=task.settings()) for k in range(FOLDS)]
-
-    def forecast(**how: Any) -> pd.DataFrame:
-        return pd.concat(
-            posl.forecast(history[fold == k], each, subjects=task.subjects, **how) for k, each in enumerate(models)
+    for k in range(FOLDS):
+        model = posl.train(history[fold != k], subjects=task.subjects, settings=task.settings())
+        ours.append(backtest(history[fold == k], model, task.subjects, task.settings()))
+        plain.append(
+            posl.forecast(history[fold == k], model, subjects=task.subjects, settings=task.settings(**PLAIN[1]))
         )
+    cases = pd.concat(ours, ignore_index=True)
+    return {next(iter(task.lives)): tables_of(task, history, cases, {PLAIN[0]: pd.concat(plain)})}
 
-    return {column: with_parts(task, column, history, forecast)}
 
-
-def with_and_without_context(task: Task) -> Scored:
+def with_and_without_context(task: Task) -> dict[str, Tables]:
     kinds, live, methods = CONTEXT[task.name], task.read("live"), {}
     declared = {name: {"kind": kind} for name, kind in kinds.items()}
     for method, signals in ("posl", declared), ("As measurements", {}), ("Left out", dict.fromkeys(kinds, False)):
         settings = task.settings(signals=task.config["signals"] | signals)
         model = posl.train(task.read("history"), subjects=task.subjects, settings=settings)
-        methods[method] = cases(task, live, posl.forecast(live, model, subjects=task.subjects))
-    return {task.name: methods}
+        methods[method] = backtest(live, model, task.subjects, settings)
+    return {task.name: tables_of(task, live, methods.pop("posl"), methods)}
 
 
 def quietly() -> None:
@@ -145,9 +124,10 @@ def main() -> None:
     if study is confirm:
         environment("nixtla", peers.NIXTLA)
     with ProcessPoolExecutor(args.jobs, initializer=quietly) as pool:
-        scored = {column: methods for result in pool.map(study, tasks) for column, methods in result.items()}
-    print_ratios(scored)
-    print_details(scored)
+        columns = {column: tables for result in pool.map(study, tasks) for column, tables in result.items()}
+    for title in next(iter(columns.values())):
+        cells = pd.DataFrame({column: tables[title] for column, tables in columns.items()}).fillna("")
+        print_table([title, *columns], cells.reset_index().to_numpy().tolist())
 
 
 if __name__ == "__main__":

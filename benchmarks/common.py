@@ -1,4 +1,4 @@
-"""What the benchmarks share: the recordings, and intervals over patients."""
+"""What the benchmarks share: the recordings, and tables of figures."""
 
 import functools
 import os
@@ -9,12 +9,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import posl
 
-RESAMPLES = 2000
 START = datetime(2024, 1, 1, tzinfo=UTC)
 
 Row = list[str]
@@ -62,16 +60,6 @@ def tiled(subjects: int, steps: int, first_step: int = 0) -> Iterator[posl.Obser
         time = START + timedelta(minutes=step)
         for number, name in enumerate(names):
             yield posl.Observation(name, time, minutes[(7919 * number + step) % len(minutes)])
-
-
-def resamples(patients: int) -> np.ndarray:
-    """Bootstrap draws of patients. The same for every method, so that differences are paired."""
-    return np.random.default_rng(0).integers(patients, size=(RESAMPLES, patients))
-
-
-def with_interval(value: float, draws: np.ndarray, spec: str = ".3f") -> str:
-    low, high = np.percentile(draws, [2.5, 97.5])
-    return f"{value:{spec}} ({low:{spec}} to {high:{spec}})"
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from common import environment
 from river import linear_model, optim, preprocessing, time_series
-from scoring import cases, error_ratios
 from tasks import Task
+
+from posl.scoring.scores import error_ratio
+from scoring import scorable
 
 NIXTLA = ("mlforecast==1.1.0", "statsforecast==2.1.1", "lightgbm")
 
@@ -17,11 +19,10 @@ NIXTLA = ("mlforecast==1.1.0", "statsforecast==2.1.1", "lightgbm")
 def forecasts_of(task: Task) -> dict[str, dict[str, pd.DataFrame]]:
     """By live file and peer."""
     grids = {name: task.grids(task.read(name)) for name in ("history", *task.lives.values())}
-    history, settings = grids.pop("history"), task.settings()
+    history = grids.pop("history")
     by_file, rate = _nixtla(task, {"history": history, **grids}), _best_river_rate(task, history)
     for name, grid in grids.items():
         by_file[name]["River SNARIMAX"] = _river(task, grid, rate)
-        by_file[name]["Seasonal naive"] = grid.groupby("subject_id")["y"].shift(-settings.horizons[0] % task.season)
     return {
         name: {peer: _as_table(task, grids[name], column) for peer, column in table.items()}
         for name, table in by_file.items()
@@ -55,10 +56,10 @@ def _river(task: Task, grid: pd.DataFrame, rate: float) -> pd.Series:
 
 def _best_river_rate(task: Task, history: pd.DataFrame) -> float:
     some = history.groupby("subject_id").head(1500).head(8000)
-    recording = some.rename(columns={"y": task.settings().target})
 
     def score(rate: float) -> float:
-        return np.log(error_ratios(cases(task, recording, _as_table(task, some, _river(task, some, rate))))).mean()
+        forecast = _as_table(task, some, _river(task, some, rate))["forecast"]
+        return error_ratio(scorable(task, some.assign(forecast=forecast))).value
 
     return min((0.0001, 0.0003, 0.001, 0.003), key=score)
 

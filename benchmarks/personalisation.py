@@ -3,11 +3,12 @@
 Every stay is forecast once, by a model that was trained on the other half of the stays.
 """
 
-import numpy as np
 import pandas as pd
-from common import data_folder, print_table, resamples, with_interval
+from common import data_folder, print_table
 
 import posl
+from posl.scoring.scores import error_ratio
+from scoring import backtest, forecasts_for
 
 # SAPS-I and SOFA summarise the first day, so they are not known at admission.
 KNOWN_AT_ADMISSION = ["age", "sex", "height_cm", "weight_kg", "icu_type"]
@@ -33,38 +34,24 @@ def hourly_vitals() -> pd.DataFrame:
     return signals[["map", "sbp", "dbp", "hr", "resp", "spo2"]].median().reset_index()
 
 
-def squared_errors(forecasts: pd.DataFrame) -> pd.DataFrame:
-    read = forecasts[forecasts["target_age"] == 0]
-    later = read[["subject_id", "time", "last_value"]].assign(time=read["time"] - pd.Timedelta(hours=1))
-    cases = read.merge(later.rename(columns={"last_value": "outcome"}))
-    errors = cases[["forecast", "last_value"]].sub(cases["outcome"], axis=0) ** 2
-    return errors.groupby(cases["subject_id"]).sum()
-
-
 def main() -> None:
     vitals = hourly_vitals()
     subjects = pd.read_csv(data_folder() / "challenge2012" / "subjects.csv")
     halves = vitals["subject_id"] % 2
-    errors: dict[str, list[pd.DataFrame]] = {name: [] for name in VARIANTS}
+    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in VARIANTS}
     for half in 0, 1:
         everything = posl.load_settings(BASE | {"ensembles": POOLED})
         model = posl.train(vitals[halves != half], subjects=subjects, settings=everything)
         for name, changes in VARIANTS.items():
             settings = posl.load_settings(BASE | changes)
-            errors[name].append(
-                squared_errors(posl.forecast(vitals[halves == half], model, subjects=subjects, settings=settings))
-            )
+            cases = backtest(vitals[halves == half], model, subjects, settings)
+            parts[name].append(cases[["subject_id", "time", "horizon", "last_value", "outcome", "forecast"]])
 
-    naive = pd.concat(errors["Everyone"])["last_value"].to_numpy()
-    draws = resamples(len(naive))
-    sums = {name: pd.concat(parts)["forecast"].to_numpy() for name, parts in errors.items()}
-
-    def ratio(values: np.ndarray, spec: str) -> str:
-        return with_interval(values.sum() / naive.sum(), values[draws].sum(axis=1) / naive[draws].sum(axis=1), spec)
-
-    print(f"{len(naive):,} stays\n")
-    rows = [[name, ratio(each, ".3f"), ratio(each - sums["Everyone"], "+.4f")] for name, each in sums.items()]
-    print_table(["Weights", "MSE over the last value's", "Less that of everyone's weights"], rows)
+    cases = pd.concat(parts["Everyone"], ignore_index=True)
+    cases = cases.assign(**{name: forecasts_for(cases, pd.concat(each)) for name, each in parts.items()})
+    print(f"{cases['subject_id'].nunique():,} stays\n")
+    rows = [[name, f"{error_ratio(cases, name):.3f}", f"{error_ratio(cases, name, 'Everyone'):.4f}"] for name in parts]
+    print_table(["Weights", "MSE over the last value's", "Over that of everyone's weights"], rows)
 
 
 if __name__ == "__main__":

@@ -52,15 +52,9 @@ def forecast(
     `candidates`, each one's prediction and weight are columns too. At each time of `refit_at`, the pooled model is
     fitted anew on all of `data` before that time.
     """
-    times = list(refit_at) if isinstance(refit_at, Iterable) else None
-    if times is None or not all(isinstance(time, datetime) for time in times):
-        raise PoslError("`refit_at` must be a list of datetimes")
-    inputs = take_inputs(data, subjects, model, settings, keywords)
-    driver = Driver(inputs.model, inputs.settings)
-    frame = to_frame([batch.columns(candidates) for batch in backtest(driver, inputs.observations, times)])
-    if driver.rejects:
-        warnings.warn(f"some observations were not used: {dict(driver.rejects)}", stacklevel=2)
-    return frame
+    return _backtest(
+        data, model, subjects, settings, from_end=False, candidates=candidates, refit_at=refit_at, **keywords
+    )
 
 
 def predict(
@@ -75,6 +69,27 @@ def predict(
 
     The arguments are as for `forecast`. `horizon=range(1, 25)` gives each of the next 24 steps.
     """
-    frame = forecast(data, model, subjects=subjects, settings=settings, **keywords)
+    frame = _backtest(data, model, subjects, settings, from_end=True, **keywords)
     last = frame.drop_duplicates(["subject_id", "horizon"], keep="last")
     return last.sort_values(["subject_id", "horizon"], ignore_index=True)
+
+
+def _backtest(
+    data: Data,
+    model: ModelLike,
+    subjects: Data,
+    settings: SettingsLike,
+    from_end: bool,
+    candidates: bool = False,
+    refit_at: Sequence[datetime] = (),
+    **keywords: Unpack[Keywords],
+) -> pd.DataFrame:
+    times = list(refit_at) if isinstance(refit_at, Iterable) else None
+    if times is None or not all(isinstance(time, datetime) for time in times):
+        raise PoslError("`refit_at` must be a list of datetimes")
+    inputs = take_inputs(data, subjects, model, settings, keywords)
+    driver = Driver(inputs.model, inputs.settings)
+    frame = to_frame([batch.columns(candidates) for batch in backtest(driver, inputs.observations, times, from_end)])
+    if driver.rejects:
+        warnings.warn(f"some observations were not used: {dict(driver.rejects)}", stacklevel=3)
+    return frame

@@ -1,4 +1,4 @@
-"""Say how good the forecasts are on recordings, beside the last value and the seasonal naive.
+"""Say how good the forecasts are on recordings, beside simple methods, and what personalising adds.
 
 With no --model, pooled models are trained and tested on separate subjects and times of the recordings.
 With several, they are compared with the first.

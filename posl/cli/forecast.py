@@ -31,19 +31,20 @@ def run(args: argparse.Namespace) -> None:
     from posl.engine.backtest import backtest
     from posl.engine.caveats import REJECT_CAUSES
     from posl.engine.driver import Driver
-    from posl.evaluation.tallies import score_lines
+    from posl.engine.task import in_words
     from posl.output.tables import to_frame
     from posl.output.writers import write_events, write_forecasts
+    from posl.scoring.running import RunningScore
 
     options.check_out(args)
     settings, model, observations = options.open_recordings(args)
-    driver, tallies = Driver(model, settings), []
+    driver, score = Driver(model, settings), RunningScore(settings)
     refit_at = [time.replace(tzinfo=time.tzinfo or args.timezone) for time in args.refit_at]
     with write_forecasts(args.out) as out, write_events(args.warnings) as write_warnings:
         for batch in backtest(driver, observations, refit_at):
             out.write(to_frame([batch.columns()]))
             write_warnings(batch.events())
-            tallies.append(batch.tallies)
+            score.add(batch)
     print(f"Wrote {out.rows:,} forecasts to {args.out}.", file=sys.stderr)
     if not out.rows:
         print(f"No step closed with a plausible {settings.target!r}.", file=sys.stderr)
@@ -52,5 +53,13 @@ def run(args: argparse.Namespace) -> None:
     for reason, count in driver.rejects.items():
         cause = REJECT_CAUSES.get(reason, "see docs/records.md")
         print(f"Not used: {count:,} observation(s), as {reason}: {cause}.", file=sys.stderr)
-    for line in score_lines(tallies, settings):
-        print(line, file=sys.stderr)
+    for horizon, figures in score.figures():
+        print(f"Score {in_words(horizon * settings.step_seconds)} ahead, {_score_in_words(figures)}", file=sys.stderr)
+
+
+def _score_in_words(figures: dict[str, float]) -> str:
+    ratio = f", squared error {figures['mse_ratio']:.3f} of the last value's" * (figures["mse_ratio"] >= 0)
+    return (
+        f"over all {figures['steps']:,} outcomes of {figures['subjects']:,} subject(s): "
+        f"mean error {figures['mae']:.4g}{ratio}, {figures['coverage']:.1%} within the interval."
+    )

@@ -7,7 +7,7 @@ from itertools import groupby
 
 from posl.engine.caveats import trained_on
 from posl.engine.driver import Driver
-from posl_models.features.clock import seconds
+from posl_models.features.clock import EARLIEST, seconds
 from posl_models.forecasts import Forecasts
 from posl_models.training.sample import Sample
 from posl_schemas.errors import PoslError, caution
@@ -15,16 +15,23 @@ from posl_schemas.records import Observation
 
 
 def backtest(
-    driver: Driver, observations: Iterable[Observation], refit_at: Sequence[datetime] = ()
+    driver: Driver, observations: Iterable[Observation], refit_at: Sequence[datetime] = (), from_end: bool = False
 ) -> Iterator[Forecasts]:
-    """`refit_at` are the paper's t_s. Each new model serves from the first observation at or after its time."""
+    """`refit_at` are the paper's t_s. Each new model serves from the first observation at or after its time.
+
+    `from_end` says that only each subject's last forecasts will be used.
+    """
     model = driver.model
-    subjects: set[str] = set()
+    begins: dict[str, int] = {}
+    end = EARLIEST
     for batch in _replay(driver, observations, refit_at):
-        subjects.update(batch.published.subjects)
+        for subject, time in zip(batch.published.subjects, batch.published.times.tolist(), strict=True):
+            begins.setdefault(subject, time)
+        end = batch.published.times.max(initial=end)
         yield batch
     driver.learner.named_fields.report()
-    for caveat in trained_on(model, subjects) if model else ():
+    # A model knows only when all of its training ends, so a subject that left before then is no sign of overlap.
+    for caveat in trained_on(model, dict.fromkeys(begins, end) if from_end else begins) if model else ():
         caution(caveat)
     driver.forget(math.inf)  # So that samples which still wait for the next one are counted as unused.
 

@@ -11,8 +11,8 @@ from posl.engine.driver import Driver
 from posl.engine.model_settings import settings_of
 from posl.engine.task import in_words
 from posl.evaluation.folds import cross_validate
+from posl.evaluation.methods import OTHERS, cases_of, notes_on, score_methods, score_personalising
 from posl.evaluation.result import Evaluation
-from posl.evaluation.scores import LAST_VALUE, SEASONAL_NAIVE, UNPERSONALISED, cases_of, score
 from posl.output.tables import COLUMNS
 from posl.readers.inputs import Data, take_inputs
 from posl.readers.keywords import Keywords
@@ -33,7 +33,7 @@ def evaluate(
     settings: SettingsLike = None,
     **keywords: Unpack[Keywords],
 ) -> Evaluation:
-    """Say how good the forecasts are on a recording, beside the last value and the seasonal naive.
+    """Say how good the forecasts are on a recording, beside simple methods, and what personalising adds.
 
     With no `model`, pooled models are trained and tested on separate subjects and times of `data`. A list of models,
     or a dictionary of them by name, compares them with the first. The other arguments are as for `train`.
@@ -50,8 +50,7 @@ def named_models(given: Models) -> dict[str, PooledModel | None]:
         models = {_name(each, len(given)): as_model(each) for each in given}
     else:
         models = {} if given is None else {"posl": as_model(given)}
-    reserved = (LAST_VALUE, SEASONAL_NAIVE, UNPERSONALISED)
-    return {f"model {name}" if name in reserved else name: model for name, model in models.items()}
+    return {f"model {name}" if name in OTHERS else name: model for name, model in models.items()}
 
 
 def evaluate_observations(
@@ -76,14 +75,15 @@ def evaluate_observations(
         backtests = {"posl": steps}
     if rejects:
         caution(f"some observations were not used: {dict(rejects)}")
-    cases, forecasts = cases_of(backtests, settings)
+    cases, columns = cases_of(backtests, settings)
     if cases.empty:
         ahead = in_words(min(settings.horizons) * settings.step_seconds)
         raise PoslError(
             f"no forecast can be scored, since {settings.target!r} was never read both at a scored step and {ahead} "
             f"later: check the horizon, and the step of {in_words(settings.step_seconds)}"
         )
-    return Evaluation(score(cases, forecasts), pd.DataFrame(cases[[*COLUMNS, "outcome"]]), settings, method)
+    table, forecasts = score_methods(cases, columns), pd.DataFrame(cases[[*COLUMNS, "outcome"]])
+    return Evaluation(table, forecasts, settings, method, score_personalising(cases), [*notes_on(table, [*columns])])
 
 
 def _name(model: ModelLike, among: int) -> str:

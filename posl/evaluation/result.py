@@ -3,14 +3,16 @@
 import html
 import math
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from posl.engine.task import in_words
-from posl.evaluation.scores import UNPERSONALISED
+from posl.evaluation.methods import BASELINES, UNPERSONALISED
 from posl.output.terminal import printable
+from posl.scoring.intervals import Estimate
 from posl_schemas.settings import Settings
 
 if TYPE_CHECKING:
@@ -22,19 +24,27 @@ class Evaluation:
     """What `posl.evaluate` found. It prints as a table, and displays as one in a notebook.
 
     `table` has a row for each horizon and method. `forecasts` has the scored forecasts of the first method, each
-    with its `outcome`. `method` says in words what was trained on and what was scored.
+    with its `outcome`. `method` says in words what was trained on and what was scored. `personalising` has a row
+    for each horizon and part of it. `notes` are pairs of a horizon and what its figures leave out.
     """
 
     table: pd.DataFrame
     forecasts: pd.DataFrame
     settings: Settings
     method: str
+    personalising: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["horizon", "part"]))
+    notes: list[tuple[int, str]] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """What `posl evaluate --json` prints. A figure that there is not is None."""
-        scores = self.table.astype(object).where(self.table.notna(), None).to_dict("records")
-        task = {"target": self.settings.target, "step_seconds": self.settings.step_seconds}
-        return task | {"method": self.method, "scores": scores}
+        return {
+            "target": self.settings.target,
+            "step_seconds": self.settings.step_seconds,
+            "method": self.method,
+            "scores": _records(self.table),
+            "personalising": _records(self.personalising),
+            "notes": [{"horizon": horizon, "note": note} for horizon, note in self.notes],
+        }
 
     def plot(self, subject: str | None = None, horizon: int | None = None) -> "Figure":
         """A matplotlib figure of the methods' errors, and of one subject's latest forecasts beside what happened.
@@ -49,13 +59,15 @@ class Evaluation:
         parts = []
         for title, shown, verdict in self._by_horizon():
             names = [printable(name) for name in shown.index]
-            parts += [f"{printable(title)}\n\n{shown.set_axis(names).to_string()}", *verdict]
-        return "\n\n".join([*parts, textwrap.fill(self._key(), 100)])
+            parts += [f"{printable(title)}\n\n{shown.set_axis(names).to_string()}"]
+            parts += ["\n".join(map(printable, verdict))]
+        return "\n\n".join([*filter(None, parts), textwrap.fill(self._key(), 100)])
 
     def _repr_html_(self) -> str:
         parts = []
         for title, shown, verdict in self._by_horizon():
-            parts += [f"<p><b>{html.escape(title)}</b></p>", shown.to_html(), *(f"<p>{each}</p>" for each in verdict)]
+            parts += [f"<p><b>{html.escape(title)}</b></p>", shown.to_html()]
+            parts += [f"<p>{html.escape(each)}</p>" for each in verdict]
         return "\n".join([*parts, f"<p><small>{html.escape(self._key())}</small></p>"])
 
     def _by_horizon(self) -> list[tuple[str, pd.DataFrame, list[str]]]:
@@ -74,27 +86,53 @@ class Evaluation:
                 "First row over this": rows.apply(_ratio, axis=1, args=("relative",)),
                 f"In the {self.settings.coverage * 100:g}% interval": rows["coverage"].map(_share),
             }
-            parts.append((title, pd.DataFrame(columns).rename_axis(None), _verdict(rows)))
+            verdict = [*_verdict(rows, self.personalising[self.personalising["horizon"] == horizon])]
+            verdict += [note for each, note in self.notes if each == horizon]
+            parts.append((title, pd.DataFrame(columns).rename_axis(None), verdict))
         return parts
 
     def _key(self) -> str:
         return (
             f"{self.method} MAE and RMSE are in the target's unit. The MSE ratio is the squared error over the last "
-            "value's, so under 1 is better. All are means over subjects, and brackets are 95% intervals over them."
+            "value's, so under 1 is better. Each subject counts once, and ratios are geometric means. Brackets are "
+            "95% intervals, which allow for shocks that subjects share."
         )
 
 
-def _verdict(rows: pd.DataFrame) -> list[str]:
-    if UNPERSONALISED not in rows.index or math.isnan((row := rows.loc[UNPERSONALISED].to_dict())["relative"]):
-        return []
-    doubt = ", which may be chance" * (not (row["relative_high"] < 1 or row["relative_low"] > 1))
-    way = "lowered" if row["relative"] <= 1 else "raised"
-    return [f"Personalising {way} the squared error by {abs(row['relative'] - 1):.1%}{doubt}."]
+def _verdict(rows: pd.DataFrame, parts: pd.DataFrame) -> Iterator[str]:
+    # One that made no error has no `relative`, and is the hardest of all to beat.
+    baselines = rows[rows.index.isin(BASELINES)]
+    hardest = baselines["relative"].fillna(math.inf).idxmax()
+    beside = f"Beside {hardest!r}, the best of the simple methods, {rows.index[0]}"
+    yield from _change(beside, _estimate(rows.loc[hardest], "relative"))
+    if UNPERSONALISED in rows.index:
+        yield from _change("Personalising", _estimate(rows.loc[UNPERSONALISED], "relative"))
+    for _, part in parts.iterrows():
+        yield from _change(f"- The subjects' {part['part']}", _estimate(part, "ratio"))
+
+
+def _change(cause: str, ratio: Estimate) -> Iterator[str]:
+    if abs(ratio.value - 1) < 0.0005:
+        yield f"{cause} changed the squared error by less than 0.1%."
+    elif not math.isnan(ratio.value):
+        way, doubt = "lowered" if ratio.value <= 1 else "raised", ", which may be chance"
+        if math.isnan(ratio.low):
+            doubt += ": too few steps were scored to tell"
+        elif ratio.high < 1 or ratio.low > 1:
+            doubt = ""
+        yield f"{cause} {way} the squared error by {abs(ratio.value - 1):.1%}{doubt}."
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return table.astype(object).where(table.notna() & table.ne(math.inf), None).to_dict("records")
+
+
+def _estimate(row: pd.Series, name: str) -> Estimate:
+    return Estimate(row[name], row[f"{name}_low"], row[f"{name}_high"])
 
 
 def _ratio(row: pd.Series, name: str) -> str:
-    value, low, high = row[name], row[f"{name}_low"], row[f"{name}_high"]
-    return "" if math.isnan(value) else f"{value:.3f}" + (f" ({low:.3f} to {high:.3f})" if low < high else "")
+    return f"{_estimate(row, name):.3f}"
 
 
 def _in_unit(value: float) -> str:

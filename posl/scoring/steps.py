@@ -8,21 +8,29 @@ import pandas as pd
 from posl.engine.backtest import backtest
 from posl.engine.driver import Driver
 from posl.output.tables import to_frame
+from posl_models.candidates import Candidates
+from posl_models.core.compiled import Floats
 from posl_models.episodes.alarm import IMMINENT
 from posl_models.features.grid import Grid
 from posl_models.features.subjects import STALE
 from posl_models.forecasts import Forecasts
+from posl_models.pooled.weights import blend_of, historical_weights
 from posl_schemas.errors import NothingToScore
 from posl_schemas.records import Observation
 from posl_schemas.settings import Settings
 
 
 def replay(driver: Driver, observations: Iterable[Observation]) -> pd.DataFrame:
-    """The forecasts and candidates, with `step`, `pooled`, `warned`, `stay`, `observed` and `outcome` besides."""
+    """The forecasts and candidates, with `step`, `pooled`, `same_weights`, `warned` and those of `with_outcomes`."""
     settings = driver.settings
     steps = to_frame([_columns(batch) for batch in backtest(driver, observations)])
     if steps.empty:
         raise NothingToScore(settings.target)
+    return with_outcomes(steps, settings)
+
+
+def with_outcomes(steps: pd.DataFrame, settings: Settings) -> pd.DataFrame:
+    """Add `stay`, `observed` and `outcome` to forecasts that have their `step`."""
     steps["stay"] = _stays(steps, settings)
     steps["observed"] = steps["last_value"].where(steps["target_age"] == 0)
     key = ["subject_id", "horizon", "stay", "step"]
@@ -41,9 +49,22 @@ def _columns(batch: Forecasts) -> dict[str, np.ndarray]:
     pooled = batch.asked.blend + batch.asked.level[:, None]
     return (
         batch.columns(candidates=True)
-        | {"pooled": pooled.ravel()}
+        | {"pooled": pooled.ravel(), "same_weights": _with_same_weights(batch.asked).ravel()}
         | {name: np.repeat(values, len(batch.settings.horizons)) for name, values in further.items()}
     )
+
+
+def _with_same_weights(asked: Candidates) -> Floats:
+    """The blend of all candidates that did best in the trainer, which is where each subject's own weights start."""
+    changes = np.full(asked.blend.shape, np.nan)
+    for h, prior in enumerate(asked.prior):
+        answers, is_served = ~np.isnan(asked.changes[:, h]), ~np.isnan(asked.blend[:, h]) & prior.any()
+        left = np.flatnonzero(is_served)
+        while len(left):
+            alike = (answers[left] == answers[left[0]]).all(axis=1)
+            weights = historical_weights(prior, answers[left[0]])
+            changes[left[alike], h], left = blend_of(asked.changes[left[alike], h], weights), left[~alike]
+    return changes + asked.level[:, None]
 
 
 def _stays(steps: pd.DataFrame, settings: Settings) -> pd.Series:

@@ -1,15 +1,22 @@
 import json
 import os
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from msgspec.structs import replace
+from scipy import stats
 
 import posl
 from posl.cli import main
+from posl.engine import driver
 from posl.evaluation import folds
+from posl.evaluation.methods import SAME_WEIGHTS
+from posl.scoring import running
 from posl_models.features.clock import seconds
-from streams import QUICK
+from posl_models.pooled.model import contents_of
+from streams import QUICK, wandering
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 TASK = {"target": "load", "horizon": "6h"}
@@ -39,22 +46,95 @@ def result(model):
 def test_the_figures_are_those_of_a_plain_calculation(model, result):
     data = load()
     by_zone = data.groupby("subject_id")["load"]
-    cases = data.assign(outcome=by_zone.shift(-6), seasonal=by_zone.shift(18).fillna(data["load"])).dropna()
-    cases = cases.merge(posl.forecast(data, model))
+    cases = data.assign(outcome=by_zone.shift(-6), seasonal=by_zone.shift(18)).dropna(subset="outcome")
+    every = cases.merge(posl.forecast(data, model))
     table = result.table.set_index("method")
 
     def mse(column):
         return ((cases[column] - cases.outcome) ** 2).groupby(cases.subject_id).mean()
 
-    for method, column in ("posl", "forecast"), ("seasonal naive", "seasonal"), ("last value", "load"):
-        row = table.loc[method]
-        assert row.mse_ratio == pytest.approx((mse(column) / mse("load")).mean())
+    for method, column in ("seasonal naive", "seasonal"), ("last value", "load"), ("posl", "forecast"):
+        row, cases = table.loc[method], every.dropna(subset=column)
+        assert row.steps == len(cases)
+        assert row.mse_ratio == pytest.approx(stats.gmean(mse(column) / mse("load")))
         assert row.mse_ratio_low <= row.mse_ratio <= row.mse_ratio_high
         assert row.rmse == pytest.approx(np.sqrt(mse(column)).mean())
         assert row.mae == pytest.approx((cases[column] - cases.outcome).abs().mean())
-        assert row.relative == pytest.approx(table.mse_ratio["posl"] / row.mse_ratio)
+        assert row.relative == pytest.approx(stats.gmean(mse("forecast") / mse(column)))
     assert table.coverage["posl"] == pytest.approx(cases.outcome.between(cases.lower, cases.upper).mean())
-    assert table.steps["posl"] == len(cases) == len(result.forecasts)
+    assert len(cases) == len(result.forecasts)
+    assert "'seasonal naive' made 1,504 of the 1,576 forecasts" in repr(result)
+
+
+@pytest.mark.parametrize(("method", "over"), [("without personalising", "historical"), (SAME_WEIGHTS, "all")])
+def test_the_rows_with_no_own_weights_are_what_posl_says_if_it_never_leaves_its_prior(method, over, model, result):
+    fixed = {"ensembles": {"convex": {"over": over}}, "risk": {"prior_steps": 1e12, "wild": 0}}
+    found = posl.evaluate(load(), model, settings=QUICK | fixed, step="1h", **TASK)
+    assert found.table.rmse[0] == pytest.approx(result.table.set_index("method").rmse[method], rel=1e-4)
+
+
+def test_the_two_parts_make_up_personalising(result):
+    parts = pd.DataFrame(result.to_dict()["personalising"]).set_index("part").ratio
+    relative = result.table.set_index("method").relative
+    assert parts["own weights"] == relative[SAME_WEIGHTS]
+    assert parts["own weights"] * parts["individual learners"] == pytest.approx(relative["without personalising"])
+
+
+def test_nothing_stands_in_for_forecasts_that_were_not_made():
+    data = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=200, freq="min"), "map": wandering(200)})
+    found = posl.evaluate(data, "starter", horizon=[5, 15])
+    assert found.table.query("method == 'without personalising'").horizon.tolist() == [5]
+    assert set(found.personalising.horizon) == {5}
+    near, far = repr(found).split("15 minutes ahead")
+    assert "Personalising" in near
+    assert "Personalising" not in far
+    assert "none is scored, by 'without personalising'" in far
+    assert found.table.mse_ratio_low[0] < found.table.mse_ratio_high[0]
+
+
+def test_a_model_that_lacks_a_horizon_does_not_take_it_from_the_others(model):
+    found = posl.evaluate(
+        load(1), {"both": posl.train(load(1, seed=1), settings=QUICK, target="load", horizon=[1, 6]), "one": model}
+    )
+    assert found.table.groupby("method").horizon.agg(list)[["both", "one"]].tolist() == [[1, 6], [6]]
+    assert {"horizon": 1, "note": "No forecast was made, and so none is scored, by 'one'."} in found.to_dict()["notes"]
+
+
+def test_a_constant_series_has_no_ratio_and_says_so():
+    found = posl.evaluate(load(2, hours=60).assign(load=7.0), [None], **TASK)
+    assert found.table.mse_ratio.isna().all()
+    assert "either error is zero: here, up to 2" in repr(found)
+    assert "lowered" not in repr(found)
+    json.dumps(found.to_dict(), allow_nan=False)
+
+
+def test_a_backtest_in_parts_has_the_same_score(model, monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(running, "ROWS_AT_ONCE", 1)
+    monkeypatch.setattr(driver, "BATCH_SIZE", 37)
+    load().sample(frac=0.8, random_state=0).to_csv(path := tmp_path / "load.csv", index=False)
+    model.save(tmp_path / "m")
+    assert main(["forecast", str(path), "--model", str(tmp_path / "m"), "--out", str(tmp_path / "f.csv")]) == 0
+    row = posl.evaluate(path, model).table.iloc[0]
+    assert (
+        f"{row.steps:,} outcomes of 4 subject(s): mean error {row.mae:.4g}, "
+        f"squared error {row.mse_ratio:.3f} of the last value's, {row.coverage:.1%}"
+    ) in capsys.readouterr().err
+
+
+def test_errors_are_said_to_look_smaller_only_where_ids_and_times_overlap(model):
+    def warns(run, data, model=model):
+        with warnings.catch_warnings(record=True, action="always") as said:
+            run(data, model)
+        return any("look smaller" in str(each.message) for each in said)
+
+    trained, later = load(seed=1), load(seed=1, hours=450).groupby("subject_id").tail(50)
+    assert warns(posl.forecast, trained)
+    assert warns(posl.predict, trained.groupby("subject_id").head(100))
+    assert not warns(posl.predict, trained)
+    assert not warns(posl.predict, trained[:-100])
+    assert not warns(posl.forecast, later)
+    assert not warns(posl.forecast, load(hours=50))
+    assert warns(posl.forecast, later, posl.PooledModel(replace(contents_of(model), until=None)))
 
 
 def test_it_shows_as_text_a_table_and_a_picture(result):
@@ -85,7 +165,7 @@ def test_models_are_compared_with_the_first_and_their_names_stay_text(model, res
     found = posl.evaluate(load(), {"<b>ours": model, "none": None})
     assert found.table.method.tolist()[:2] == ["<b>ours", "none"]
     assert found.table.mse_ratio[0] == result.table.mse_ratio[0]
-    assert found.table.relative_high[1] < 1
+    assert found.table.relative[1] < 1
     assert "<b>ours" not in found._repr_html_()
 
 
