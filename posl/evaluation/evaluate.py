@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Unpack
 
 import pandas as pd
@@ -16,10 +17,12 @@ from posl.evaluation.result import Evaluation
 from posl.output.tables import COLUMNS
 from posl.readers.inputs import Data, take_inputs
 from posl.readers.keywords import Keywords
+from posl.scoring.clinical import score_clinical
 from posl.scoring.steps import replay
+from posl.scoring.strata import noting_baselines
 from posl_models.pooled.model import PooledModel
 from posl_schemas.errors import PoslError, caution
-from posl_schemas.records import Observation
+from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings
 
 Models = ModelLike | Sequence[ModelLike] | Mapping[str, ModelLike]
@@ -60,7 +63,8 @@ def evaluate_observations(
     own_settings: bool,
 ) -> Evaluation:
     """`settings` are the first model's. With `own_settings`, each other model runs under those of its training."""
-    recording = list(observations)
+    baselines: dict[str, Baseline] = {}
+    recording = list(noting_baselines(observations, baselines))
     backtests: dict[str, pd.DataFrame] = {}
     if models:
         method = "Every step is scored, with the pooled model as given."
@@ -83,7 +87,10 @@ def evaluate_observations(
             f"later: check the horizon, and the step of {in_words(settings.step_seconds)}"
         )
     table, forecasts = score_methods(cases, columns), pd.DataFrame(cases[[*COLUMNS, "outcome"]])
-    return Evaluation(table, forecasts, settings, method, score_personalising(cases), [*notes_on(table, [*columns])])
+    first = next(iter(backtests.values()))
+    tested = first if models else first[first["time"] >= cases["time"].min()]  # The folds trained on what came before.
+    clinical, notes = partial(score_clinical, tested, settings, baselines), [*notes_on(table, [*columns])]
+    return Evaluation(table, forecasts, settings, method, score_personalising(cases), notes, clinical)
 
 
 def _name(model: ModelLike, among: int) -> str:

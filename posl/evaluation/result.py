@@ -3,7 +3,7 @@
 import html
 import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 from posl.engine.task import in_words
 from posl.evaluation.methods import BASELINES, UNPERSONALISED
 from posl.output.terminal import printable
+from posl.scoring.clinical import Clinical
 from posl.scoring.intervals import Estimate
 from posl_schemas.settings import Settings
 
@@ -34,6 +35,7 @@ class Evaluation:
     method: str
     personalising: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["horizon", "part"]))
     notes: list[tuple[int, str]] = field(default_factory=list)
+    _clinical: Callable[[], Clinical] | None = None  # Worked out on demand, since only `to_dict` shows them.
 
     def to_dict(self) -> dict[str, Any]:
         """What `posl evaluate --json` prints. A figure that there is not is None."""
@@ -44,7 +46,7 @@ class Evaluation:
             "scores": _records(self.table),
             "personalising": _records(self.personalising),
             "notes": [{"horizon": horizon, "note": note} for horizon, note in self.notes],
-        }
+        } | (self._clinical().to_dict() if self._clinical else {})
 
     def plot(self, subject: str | None = None, horizon: int | None = None) -> "Figure":
         """A matplotlib figure of the methods' errors, and of one subject's latest forecasts beside what happened.
