@@ -50,7 +50,7 @@ def subject_chart(steps: pd.DataFrame, best: Mapping[str, str], settings: Settin
         whole.axvspan(first * scale, last * scale, color="#dfe4ea", linewidth=0, zorder=0)
         _forecasts(close[0], steps.loc[first - horizon : last], best, settings, scale, thin=False)
         close[0].set(
-            title="A close view of the shaded stretch",
+            title="A close view of the grey stretch",
             xlabel=candidates.get_xlabel(),
             xlim=(first * scale, last * scale),
         )
