@@ -108,19 +108,23 @@ def _verdict(rows: pd.DataFrame, parts: pd.DataFrame) -> Iterator[str]:
     beside = f"Beside {hardest!r}, the best of the simple methods, {rows.index[0]}"
     yield from _change(beside, _estimate(rows.loc[hardest], "relative"))
     if UNPERSONALISED in rows.index:
-        yield from _change("Personalising", _estimate(rows.loc[UNPERSONALISED], "relative"))
+        # On noise, personalising does no more than repair a pooled model that is worse than a simple method.
+        proviso = "" if rows.loc[hardest, "relative_high"] < 1 else f", but not clearly below that of {hardest!r}"
+        yield from _change("Personalising", _estimate(rows.loc[UNPERSONALISED], "relative"), proviso)
     for _, part in parts.iterrows():
         yield from _change(f"- The subjects' {part['part']}", _estimate(part, "ratio"))
 
 
-def _change(cause: str, ratio: Estimate) -> Iterator[str]:
+def _change(cause: str, ratio: Estimate, proviso: str = "") -> Iterator[str]:
     if abs(ratio.value - 1) < 0.0005:
         yield f"{cause} changed the squared error by less than 0.1%."
     elif not math.isnan(ratio.value):
         way, doubt = "lowered" if ratio.value <= 1 else "raised", ", which may be chance"
         if math.isnan(ratio.low):
             doubt += ": too few steps were scored to tell"
-        elif ratio.high < 1 or ratio.low > 1:
+        elif ratio.high < 1:
+            doubt = proviso
+        elif ratio.low > 1:
             doubt = ""
         yield f"{cause} {way} the squared error by {abs(ratio.value - 1):.1%}{doubt}."
 

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import warnings
 
 import numpy as np
@@ -140,6 +141,7 @@ def test_errors_are_said_to_look_smaller_only_where_ids_and_times_overlap(model)
 def test_it_shows_as_text_a_table_and_a_picture(result):
     assert "load, 6 hours ahead, in steps of 1 hour" in repr(result)
     assert "Personalising" in repr(result)
+    assert re.search(r"(?m)^Beside 'seasonal naive'.* lowered the squared error by [\d.]+%\.$", repr(result))
     assert "<table" in result._repr_html_()
     errors, course = result.plot().axes
     assert [bar.get_width() for bar in errors.patches] == result.table.mse_ratio.tolist()
