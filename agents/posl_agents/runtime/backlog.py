@@ -54,6 +54,11 @@ class Backlog:
 
 
 def offsets_of(reader: Consumer, topic: str, partitions: Iterable[int], which: int) -> dict[int, int]:
-    asked = [TopicPartition(topic, number, which) for number in partitions]
-    answers = reader.offsets_for_times(asked, ANSWER_SECONDS) if asked else []
-    return {answer.partition: answer.offset for answer in answers if answer.error is None and answer.offset >= 0}
+    """It leaves out the partitions that the broker does not answer for."""
+    asked, found = [TopicPartition(topic, number, which) for number in partitions], {}
+    with suppress(KafkaException):
+        answers = reader.offsets_for_times(asked, ANSWER_SECONDS) if asked else []
+        found = {answer.partition: answer.offset for answer in answers if answer.error is None and answer.offset >= 0}
+    if len(found) < len(asked):  # A client that reads nothing would go on asking a lost leader for many minutes.
+        reader.list_topics(topic, ANSWER_SECONDS)
+    return found
