@@ -41,11 +41,13 @@ def cross_validate(observations: Sequence[Observation], settings: Settings) -> C
     for fold in range(n_folds):
         held = {subject for subject, key in keys.items() if numbers[key] == fold}
         others = (each for each in observations if n_folds == 1 or each.subject_id not in held)
-        model = _train([each for each in others if seconds(each.time) < cut], settings)
+        earlier = [each for each in others if seconds(each.time) < cut]
+        model = _train(earlier, settings)
         trained += model is not None
         driver, own = Driver(None, settings), [each for each in observations if each.subject_id in held]
+        knows_them = n_folds == 1 or (settings.folds.scheme == "subjects_and_time" and _overlap(earlier, own))
         with suppress(NothingToScore):
-            parts.append(replay(driver, _served(driver, own, model, since=cut if n_folds == 1 else times[0])))
+            parts.append(replay(driver, _served(driver, own, model, since=cut if knows_them else times[0])))
         rejects += driver.rejects
     if not parts:
         raise NothingToScore(settings.target)
@@ -66,10 +68,15 @@ def _train(observations: list[Observation], settings: Settings) -> PooledModel |
         return None
 
 
+def _overlap(some: list[Observation], others: list[Observation]) -> bool:
+    ours, theirs = ([seconds(each.time) for each in group] for group in (some, others))
+    return bool(ours) and min(ours) <= max(theirs) and min(theirs) <= max(ours)
+
+
 def _served(
     driver: Driver, observations: list[Observation], model: PooledModel | None, since: float
 ) -> Iterator[Observation]:
-    """A model that was trained on this very subject must not earn its weight on those steps."""
+    """A model that was trained on this very subject, or on others at the time, must not earn its weight there."""
     for observation in observations:
         if seconds(observation.time) >= since:
             driver.model = model

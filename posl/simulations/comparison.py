@@ -26,7 +26,7 @@ VFOLD = library.settings(
     {},
     historical=library.HISTORICAL,
     ensembles={"convex": {"over": "historical", "scope": "everyone"}},
-    folds={"subject_folds": 3},
+    folds={"scheme": "subjects", "subject_folds": 3},
 )
 
 

@@ -37,6 +37,7 @@ def settings(risk: dict[str, Any], **changes: Any) -> Settings:
         "horizons": [HORIZON],
         "signals": {signal: [None, None] for signal in _EARLIER},
         "risk": {"prior_steps": 0, "standardize": False, **risk},
+        "folds": {"scheme": "subjects"},
         "trainer": {"signal_dropout": 0},
     }
     return load_settings(shared | changes, preset="bare")

@@ -78,7 +78,7 @@ class EnsembleSettings(Section, frozen=True):
 
 
 class FoldSettings(Section, frozen=True):
-    scheme: Literal["subjects", "rolling_origin", "rolling_window"] = "subjects"
+    scheme: Literal["subjects", "rolling_origin", "rolling_window", "subjects_and_time"] = "subjects_and_time"
     subject_folds: Count = 3
     first_window: Count = 60
     validation_size: Count = 60

@@ -6,13 +6,16 @@ from concurrent.futures import Executor, Future
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from posl_models.candidates import QUANTILES
 from posl_models.core import registry
 from posl_models.core.compiled import Floats, Ints
+from posl_models.core.layout import Layout
 from posl_models.core.losses import Loss
 from posl_models.core.risk_matrix import CHANGE, risk_shape
 from posl_models.ensemble.blending import importance
+from posl_models.episodes.tracker import Tracker
 from posl_models.features.columns import LEVEL, SCALE
 from posl_models.features.covariates import encode_covariates, find_covariates, subject_weights
 from posl_models.features.measurements import other_measurements
@@ -28,16 +31,20 @@ from posl_models.training.dataset import Dataset
 from posl_models.training.drift import usual_worst
 from posl_models.training.episodes import fit_episodes
 from posl_models.training.fitter import Fitter, Progress, Table, every_core
-from posl_models.training.folds import training_folds
+from posl_models.training.folds import ROLLING_SCHEMES, Fold, training_folds
 from posl_models.training.sample import Sample, Stay, circles_of, subject_hash
 from posl_schemas.errors import PoslError, caution
-from posl_schemas.settings import Settings
+from posl_schemas.settings import FoldSettings, Settings
 
 MIN_EXAMPLES = 50
 SIDE_EXAMPLES = 70_000  # Enough for the fits that only inform weights and intervals.
 QUANTILE_TREES = {"kind": "boosted_trees", "trees": 100, "depth": 5, "rate": 0.1}
 
 _Fits = dict[str, Future[Fitted]]
+
+
+class TooFewExamples(PoslError):
+    pass
 
 
 def fit_pooled(sample: Sample, progress: Progress | None = None) -> PooledModel:
@@ -76,7 +83,7 @@ class _Training:
         self._changes = [np.where(data.times >= since, data.changes(horizon), np.nan) for horizon in settings.horizons]
         for horizon, change in zip(settings.horizons, self._changes, strict=True):
             if (count := np.isfinite(change).sum()) < MIN_EXAMPLES:
-                raise PoslError(
+                raise TooFewExamples(
                     f"too little to train on: {count} step(s) have a plausible {settings.target!r} both then and "
                     f"{horizon} step(s) of {settings.step_seconds} s later, and {MIN_EXAMPLES} are needed"
                 )
@@ -105,20 +112,15 @@ class _Training:
         size = len(settings.candidates)
         fit = HorizonFit(learners={}, quantiles={}, ensembles={}, prior=np.zeros(risk_shape(size)))
         subjects = np.unique([stay.subject for stay in data.stays], return_inverse=True)[1][data.slots]
-        # Stays of one subject share a fold, and so do linked subjects, who see each other's readings.
-        circles = np.unique(circles_of(settings, data.stays), return_inverse=True)[1][data.slots]
-        steps = data.times[rows] // settings.step_seconds
-        folds = training_folds(settings.folds, circles[rows], steps, horizon) if self._validates else ()
-        splits = [(rows[train], rows[valid]) for train, valid in folds if len(train) >= MIN_EXAMPLES / 5 and len(valid)]
-        if self._validates and not splits and settings.folds.scheme != "subjects":
-            raise PoslError(f"no {settings.folds.scheme} fold has enough to train on: raise `folds.first_window`")
+        gives_signs = h == self._signs.nearest and settings.threshold is not None
+        wait = Tracker(settings, Layout()).wait if gives_signs else 0
+        splits = self._splits(settings.folds, rows, horizon, wait) if self._validates else []
         self._total = ((len(splits) + 1) * len(self._learners) + len(self._quantiles)) * len(settings.horizons)
         self._total += len(splits) * (settings.threshold is not None and bool(self._quantiles))
         # All are started before any is waited for, so that no core stands idle.
         fitter = self._fitter = Fitter(settings, self._table, horizon, change, pool)
-        in_folds = [self._start_learners(self._some(train)) for train, _ in splits]
+        in_folds = [self._start_learners(train) for train, _ in splits]
         on_all = self._start_learners(rows)
-        gives_signs = h == self._signs.nearest and settings.threshold is not None
         bad_side = [
             self._start_quantile(self._signs.quantile, train) for train, _ in splits if gives_signs and self._quantiles
         ]
@@ -146,6 +148,27 @@ class _Training:
         """After the horizons, whose out-of-fold forecasts it uses."""
         chosen = (self._data.times >= self._since) & (self._subject_weights > 0)
         return fit_episodes(self._settings, self._data, self._signs.of(self._data.z, *self._out_of_fold), chosen)
+
+    def _splits(self, folds: FoldSettings, rows: Ints, horizon: int, wait: int) -> list[Fold]:
+        """The folds that have enough to train on, with no more training rows than they need."""
+        settings, data = self._settings, self._data
+        # Stays of one subject share a fold, and so do linked subjects, who see each other's readings.
+        circles = np.unique(circles_of(settings, data.stays), return_inverse=True)[1][data.slots[rows]]
+        every = training_folds(folds, circles, data.times[rows] // settings.step_seconds, horizon, wait)
+        splits = [(rows[train], rows[valid]) for train, valid in every if len(train) >= MIN_EXAMPLES / 5 and len(valid)]
+        if not splits and folds.scheme in ROLLING_SCHEMES:
+            raise PoslError(f"no {folds.scheme} fold has enough to train on: raise `folds.first_window`")
+        most = SIDE_EXAMPLES
+        if folds.scheme == "subjects_and_time" and circles.min() < circles.max():
+            if not splits:
+                caution(
+                    "the data span too few steps to hold out time, so the weights are validated on other subjects "
+                    "at the same times, which flatters the historical learners if subjects move together"
+                )
+                return self._splits(replace(folds, scheme="subjects"), rows, horizon, wait)
+            # Folds that were cut in two share the examples of one, so that they take no longer.
+            most = min(most, most * max(folds.subject_folds, 2) // len(splits))
+        return [(self._some(train, most), valid) for train, valid in splits]
 
     def _start_learners(self, rows: Ints) -> _Fits:
         return {name: self._fitter.start(name, learner, rows) for name, learner in self._learners.items()}
@@ -201,9 +224,9 @@ class _Training:
         even = weight / (np.bincount(slots, naive) / np.sqrt(counts))[slots]
         return even * (plain @ naive) / (even @ naive)
 
-    def _some(self, rows: Ints) -> Ints:
+    def _some(self, rows: Ints, most: int = SIDE_EXAMPLES) -> Ints:
         random = np.random.default_rng(self._settings.trainer.seed)
-        return np.sort(random.choice(rows, SIDE_EXAMPLES, replace=False)) if len(rows) > SIDE_EXAMPLES else rows
+        return np.sort(random.choice(rows, most, replace=False)) if len(rows) > most else rows
 
     def _finish(self, fit: Future[Fitted]) -> Fitted:
         fitted = fit.result()

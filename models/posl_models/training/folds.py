@@ -17,6 +17,10 @@ from posl_schemas.settings import FoldSettings
 
 Fold = tuple[Ints, Ints]
 
+ROLLING_SCHEMES = ("rolling_origin", "rolling_window")
+ENOUGH_KEPT = 2 / 3  # A fold that would keep less of its training rows is worth two fits.
+MAX_BLOCKS = 8
+
 
 @dataclass(frozen=True)
 class _Rolling:
@@ -126,10 +130,13 @@ class RollingWindow(_Rolling):
     _slides = True
 
 
-def training_folds(folds: FoldSettings, subjects: Ints, times: Ints, horizon: int) -> Iterator[Fold]:
-    """Rows to train and to validate on. `times` count steps on one clock for all subjects."""
+def training_folds(folds: FoldSettings, subjects: Ints, times: Ints, horizon: int, wait: int = 0) -> Iterator[Fold]:
+    """Rows to train and to validate on. `times` count steps on one clock for all subjects.
+
+    `wait` is how many steps ahead a validation row's outcomes reach, if that is further than the horizon.
+    """
     distinct, ranks = np.unique(subjects, return_inverse=True)
-    if folds.scheme != "subjects":
+    if folds.scheme in ROLLING_SCHEMES:
         splitter = (RollingOrigin if folds.scheme == "rolling_origin" else RollingWindow)(
             folds.first_window,
             folds.validation_size,
@@ -147,7 +154,32 @@ def training_folds(folds: FoldSettings, subjects: Ints, times: Ints, horizon: in
     else:
         count = min(max(folds.subject_folds, 2), len(distinct))
         for fold in range(count):
-            yield np.flatnonzero(ranks % count != fold), np.flatnonzero(ranks % count == fold)
+            train, valid = np.flatnonzero(ranks % count != fold), np.flatnonzero(ranks % count == fold)
+            if folds.scheme == "subjects":
+                yield train, valid
+            else:
+                yield from _apart_in_time(train, valid, times, horizon, max(horizon, wait))
+
+
+def share_time(times: Ints, ahead: int, others: Ints, others_ahead: int) -> Flags:
+    """For each of `times`, whether the span from it to `ahead` later meets such a span of any of the `others`."""
+    others = np.unique(others)
+    return others.searchsorted(times - others_ahead) < others.searchsorted(times + ahead, side="right")
+
+
+def _apart_in_time(train: Ints, valid: Ints, times: Ints, horizon: int, wait: int) -> list[Fold]:
+    """Subjects share shocks, so a learner that has seen the others at some time knows the outcomes of that time."""
+
+    def apart_from(rows: Ints) -> Fold:
+        return train[~share_time(times[train], horizon, times[rows], wait)], rows
+
+    whole = apart_from(valid)
+    if len(whole[0]) >= ENOUGH_KEPT * len(train):
+        return [whole]
+    # Blocks take turns, so that each half trains on every season. Their edges may cost a quarter of the rows.
+    blocks = 2 * np.clip(len(np.unique(times[valid])) // (4 * (horizon + wait)) // 2, 1, MAX_BLOCKS // 2)
+    is_odd = np.quantile(times[valid], np.arange(1, blocks) / blocks).searchsorted(times[valid]) % 2 == 1
+    return [apart_from(valid[~is_odd]), apart_from(valid[is_odd])]
 
 
 def _subjects_and_times(x: Any, groups: Any) -> tuple[Ints, Ints]:

@@ -21,10 +21,16 @@ SHORTEST_REPLAY = 240  # Rather fewer stays than runs that end before the weight
 Losses = dict[str, Floats]
 
 
-def relative_losses(settings: Settings, stays: Sequence[tuple[Stay, float]], model: PooledModel | None) -> Losses:
-    """Each stay comes with the time from which its forecasts count."""
+def relative_losses(
+    settings: Settings, stays: Sequence[tuple[Stay, float]], model: PooledModel | None, serves_early: bool = True
+) -> Losses:
+    """Each stay comes with the time from which its forecasts count.
+
+    A model that knows the earlier times must not earn its weight on them, and so does not serve early.
+    """
+    served = [(stay, -math.inf if serves_early else since) for stay, since in stays]
     by_subject: dict[str, list[Floats]] = {}
-    for (stay, since), forecasts in zip(stays, replays(settings, [stay for stay, _ in stays], model), strict=False):
+    for (stay, since), forecasts in zip(stays, replays(settings, served, model), strict=False):
         by_subject.setdefault(stay.subject, []).append(_losses(settings, forecasts, since))
     relative = {}
     for subject, parts in by_subject.items():
@@ -37,15 +43,20 @@ def relative_losses(settings: Settings, stays: Sequence[tuple[Stay, float]], mod
     return relative
 
 
-def replays(settings: Settings, stays: Sequence[Stay], model: PooledModel | None) -> Iterator[Forecasts]:
-    """The latest steps of each stay in turn, until `trainer.judge_steps` are used up."""
+def replays(settings: Settings, stays: Sequence[tuple[Stay, float]], model: PooledModel | None) -> Iterator[Forecasts]:
+    """The latest steps of each stay in turn, until `trainer.judge_steps` are used up. The model serves from `since`."""
     learner, ensembler = LearnerStage(settings), EnsemblerStage(settings)
     left = settings.trainer.judge_steps
     longest = max(SHORTEST_REPLAY + max(settings.horizons), left // max(len(stays), 1))
-    for stay in stays:
+    for stay, since in stays:
         if count := min(len(stay.steps), longest, left):
             left -= count
-            yield ensembler.process({}, learner.process_stay(stay.latest(count), model))
+            steps = stay.latest(count)
+            early = sum(step.time < since for step in steps[:-1])
+            states: dict[str, Floats] = {}
+            if early:
+                ensembler.process(states, learner.process_stay(steps[:early], None))
+            yield ensembler.process(states, learner.process_stay(steps, model).take(slice(early, None)))
 
 
 def _losses(settings: Settings, forecasts: Forecasts, since: float) -> Floats:

@@ -83,6 +83,13 @@ class Stay:
             for row, step in enumerate(self.steps[-count:], len(self.steps) - count)
         ]
 
+    def before(self, time: float) -> "Stay":
+        """As it was then, which may be with no steps."""
+        count, width = bisect.bisect_left(self.times, time), len(self.readings) // len(self.steps)
+        steps = self.steps[:count]
+        baselines = self.baselines[: self._baseline_index(steps[-1]) + 1 if steps else 0]
+        return Stay(self.subject, self.entry, baselines, steps, self.times[:count], self.readings[: count * width])
+
     def keep_latest(self, count: int) -> None:
         if (extra := len(self.steps) - count) > 0:
             del self.readings[: extra * len(self.readings) // len(self.steps)]

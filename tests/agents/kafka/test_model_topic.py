@@ -168,7 +168,8 @@ def test_one_trainer_trains_and_its_successor_goes_by_the_newest_models_age(star
     later = time.time() + 3600
     monkeypatch.setattr(time, "time", lambda: later)
     second._due = 0
-    assert second.step().scores.against == next(reversed(topic.catalogue().models))
+    report = second.step()  # The first model knows all of these times.
+    assert report.outcome == "unjudged" and next(reversed(topic.catalogue().models)) in report.detail
 
 
 def test_a_given_model_that_has_seen_everyone_stays(start_trainer, topic, models):

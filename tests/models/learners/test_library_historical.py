@@ -77,7 +77,7 @@ def test_the_paper_preset_trains_without_bart_and_screens_once_a_training_set(mo
     fitted = contents_of(model).fits[0].learners
     assert set(settings.historical) - set(fitted) == {"bart"}
     assert {sum(not name.startswith("baseline.") for name in each.inputs) for each in fitted.values()} == {40}
-    assert len(rankings) == settings.folds.subject_folds + 1
+    assert len(rankings) == 2 * settings.folds.subject_folds + 1  # Overlapping subjects' folds are cut in two.
     assert np.isfinite(posl.forecast(simulate_ward(1, 40, seed=2), model)["forecast"]).all()
 
 

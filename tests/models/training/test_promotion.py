@@ -4,14 +4,16 @@ from msgspec.structs import replace
 from scipy import stats
 
 import posl
+from posl_models.training import promotion
 from posl_models.training.fitting import fit_stays
 from posl_models.training.judging import relative_losses, replays
-from posl_models.training.promotion import challenge, chance_margin, hold_out
+from posl_models.training.promotion import challenge, chance_margin, judged_from
 from posl_models.training.sample import Sample
 from streams import series, wandering
 
 SMALL = {
     "preset": "bare",
+    "folds": {"scheme": "subjects"},
     "individual": {"last": {"kind": "last_value"}},
     "historical": {"net": {"kind": "elastic_net"}},
 }
@@ -30,6 +32,10 @@ def people(names, n=150):
 
 def subjects(stays):
     return {stay.subject for stay in stays}
+
+
+def hold_out(settings, stays, current):
+    return promotion.hold_out(settings, stays, current, judged_from(settings, stays, current)[0])
 
 
 def test_a_fifth_is_held_out_from_those_that_the_current_model_has_not_seen():
@@ -64,7 +70,8 @@ def test_the_score_is_that_of_the_forecaster(loss, power):
 
 def test_the_replay_is_bounded():
     settings = posl.load_settings(SMALL | {"trainer": {"judge_steps": 500}})
-    assert sum(len(each.asked) for each in replays(settings, stays_of(people("abcdef", 400)), None)) == 500
+    stays = [(stay, 0) for stay in stays_of(people("abcdef", 400))]
+    assert sum(len(each.asked) for each in replays(settings, stays, None)) == 500
 
 
 def test_a_better_model_is_promoted_and_a_worse_one_is_not():

@@ -92,7 +92,7 @@ def test_linked_subjects_share_a_fold(monkeypatch):
         for bed in "123"
     ]
     posl.train(stream, settings=posl.load_settings(QUICK | {"link_by": "room"}))
-    assert [set(valid // 120) for _, valid in folds] == [{0}, {1}, {2}]
+    assert [set(valid // 120) for _, valid in folds] == [{0}, {0}, {1}, {1}, {2}, {2}]
 
 
 def test_the_number_of_threads_changes_no_model(monkeypatch):
@@ -108,7 +108,7 @@ def test_a_learner_that_is_not_thread_safe_is_fitted_in_the_callers_thread(monke
     monkeypatch.setattr(ElasticNet, "fit", lambda *args: threads.append(threading.current_thread()) or fit(*args))
     monkeypatch.setattr(ElasticNet, "thread_safe", False)
     posl.train(simulate_ward(3, 100))
-    assert threads == [threading.current_thread()] * 4
+    assert threads == [threading.current_thread()] * 7
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
