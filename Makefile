@@ -65,4 +65,5 @@ $(INSTALLED): pyproject.toml constraints.txt
 	@PYTHONPATH=schemas $(PYTHON) -m posl_schemas.platforms
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt --editable '.[$(EXTRAS)]'
+	$(BIN)/python -m posl.precompile
 	touch $@

@@ -16,6 +16,8 @@ COPY --from=build /opt/posl /opt/posl
 ENV PATH=/opt/posl/bin:$PATH NUMBA_CACHE_DIR=/data/kernels
 USER 10001:10001
 WORKDIR /data
+# They serve processors like the one that builds the image. On another kind, a container compiles once.
+RUN python -m posl.precompile
 HEALTHCHECK --interval=15s --timeout=10s --start-period=60s --retries=3 CMD ["python", "-c", \
     "import http.client as h; c = h.HTTPConnection('127.0.0.1:9464'); c.request('GET', '/healthz'); exit(c.getresponse().status != 200)"]
 ENTRYPOINT ["posl"]

@@ -120,11 +120,15 @@ def test_no_bed_is_called_well_for_over_two_steps_in_which_it_is_very_low_or_unk
     assert simulate(seed, posl.PooledModel.load(STARTER_FILE) if seed % 2 else None, tmp_path) == []
 
 
+def heedless_of_age(rule, batch, *others):
+    rows = batch.rows.copy()
+    rows["age"] = 0
+    alarm.sound(rule, batch._replace(rows=rows), *others)
+
+
 @pytest.mark.parametrize(
-    "guard", [(vigil, "PATIENCE"), (alarm, "BLIND_AGE", ensembler_stage)], ids=["silence", "no target"]
+    "guard", [(vigil, "PATIENCE", 99), (ensembler_stage, "sound", heedless_of_age)], ids=["silence", "no target"]
 )
 def test_the_simulator_finds_a_guard_that_is_gone(guard, tmp_path, monkeypatch):
-    module, name, *others = guard
-    for each in module, *others:
-        monkeypatch.setattr(each, name, 99)
+    monkeypatch.setattr(*guard)
     assert {who for _, who, _ in simulate(0, None, tmp_path)} == {"topics"}

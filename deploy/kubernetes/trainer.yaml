@@ -18,6 +18,16 @@ spec:
         runAsNonRoot: true
         fsGroup: 10001
         seccompProfile: {type: RuntimeDefault}
+      initContainers:
+        - name: kernels  # The volume hides those that the image has compiled.
+          image: posl:0.1.0
+          command: [cp, -r, /data/kernels, /volume/]
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: data, mountPath: /volume}
       containers:
         - name: trainer
           image: posl:0.1.0

@@ -6,16 +6,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from itertools import islice, repeat
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from posl_models.candidates import Candidates
+from posl_models.candidates import POOLED, Candidates
+from posl_models.core.batch import NOT_ASKED, Batch, Records
 from posl_models.core.compiled import Floats, Ints
-from posl_models.episodes.alarm import KINDS, Change, Standing
+from posl_models.core.delay import by_row
+from posl_models.ensemble.published import FORECAST, LOWER, P_BELOW, SELECTED, UPPER, WEIGHTS, published_width, tally
+from posl_models.episodes.alarm import KINDS, NO_SIGNAL, Change, Standing, changes_between
 from posl_models.features.grid import Grid
 from posl_models.features.quality import QUALITIES
-from posl_models.features.subjects import EXIT, STALE
 from posl_schemas.records import CandidateForecast, Forecast, HorizonForecast, WarningEvent
 from posl_schemas.settings import Settings
 
@@ -23,168 +25,181 @@ NO_SELECTION = "fallback"
 _EPOCH = datetime.fromtimestamp(0, UTC)
 
 
-class Warnings(NamedTuple):
-    rows: Candidates  # Exits too. The changes count among these.
-    p_episode: Floats  # By asked row, and so are the phases.
-    phases: Ints
-    standing: list[Standing]  # By published row.
-    changes: list[tuple[int, Change]]
+class Form:
+    """What all the records under these settings have in common."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.settings_id = settings, settings.id
+        self.options = dict(enumerate([*settings.ensembles, *settings.candidates]))
+        self._grid, self._horizons = Grid(settings), np.array(settings.horizons)
+
+    def due(self, rows: Records) -> Ints:
+        """The times that are foretold, by row and then by horizon."""
+        return self._grid.ahead(rows["time"], self._horizons).ravel()
+
+    def event(
+        self, change: Change, subject: str, p_episode: float | None, last_value: float | None, location: str | None
+    ) -> WarningEvent:
+        return WarningEvent(
+            subject_id=subject,
+            time=_moment(change.time),
+            step=change.step,
+            target=self.settings.target,
+            event="cleared" if change.reason else "raised",
+            kind=KINDS[change.warning.kind] or "no_signal",
+            reason=change.reason,
+            p_episode=p_episode,
+            last_value=last_value,
+            location=location,
+            threshold=self.settings.threshold,
+            settings_id=self.settings_id,
+            cause=change.warning.cause,
+            reading=change.warning.reading,
+        )
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Forecasts:
-    """`published` are the steps that get a record, and `asked` those of them that get a forecast.
+    """The ensembler's batch when it is done, with each row's outlook, and the warnings that ended with their stays."""
 
-    The arrays go by asked row and horizon.
-    """
+    form: Form
+    candidates: Candidates
+    batch: Batch
+    outlooks: Records
+    ended: dict[int, list[Change]]
 
-    settings: Settings
-    published: Candidates
-    asked: Candidates
-    forecast: Floats
-    uncertainty: Floats
-    weights: Floats
-    selected: Ints
-    tallies: list[Floats]  # By horizon: how earlier forecasts turned out at these steps.
-    warnings: Warnings
-    settings_id: str | None = None
+    @property
+    def settings(self) -> Settings:
+        return self.form.settings
+
+    @property
+    def asked(self) -> Ints:
+        """The rows that have a forecast. `rows`, `table` and `columns` have only those."""
+        return np.flatnonzero(self.batch.rows["flags"] & NOT_ASKED == 0)
+
+    @property
+    def rows(self) -> Records:
+        return self.batch.rows[self.asked]
+
+    def table(self, first: int, count: int | None = None) -> Floats:
+        """One of the `published` columns, or several, by row and horizon."""
+        return by_row(self.batch, len(self.settings.horizons))[
+            self.asked, :, slice(first, first + count) if count else first
+        ]
+
+    @property
+    def weights(self) -> Floats:
+        return self.table(WEIGHTS, len(self.candidates.labels.candidates))
 
     @property
     def predictions(self) -> Floats:
-        return self.asked.changes + self.asked.level[:, None, None]
+        size = len(self.candidates.labels.candidates)
+        return self.table(WEIGHTS + size, size)
+
+    @property
+    def pooled(self) -> Floats:
+        return (
+            self.table(published_width(len(self.candidates.labels.candidates)) + POOLED) + self.rows["level"][:, None]
+        )
+
+    def tallies(self) -> Floats:
+        """By horizon: how earlier forecasts turned out at these steps."""
+        return tally(self.batch, len(self.settings.horizons))
 
     def records(self) -> list[Forecast]:
         return list(self.each_record())
 
     def each_record(self) -> Iterator[Forecast]:
         """For a caller that drops each before it takes the next, whose memory then stays in the processor's cache."""
-        batch, answers = self.published, self._answers()
-        target, model_id, n_horizons = self.settings.target, batch.model_id, len(batch.horizons)
-        columns = (batch.times, batch.steps, batch.flags, batch.level, batch.age, batch.quality, batch.positions)
-        p_episode = iter(_or_none(self.warnings.p_episode.tolist()))
-        return (
-            Forecast(
-                subject_id=subject,
-                time=_moment(seconds),
-                step=step,
-                target=target,
-                status="no_target" if flags & STALE else "ok",
-                last_value=None if math.isnan(level) else level,
-                target_age=None if math.isnan(age) else int(age),
-                quality=None if flags & STALE else QUALITIES[quality],
-                model_id=model_id,
-                horizons=[] if flags & STALE else [*islice(answers, n_horizons)],
-                p_episode=None if flags & STALE else next(p_episode),
-                warning=KINDS[warning.kind],
-                location=batch.locations.get(position),
-                threshold=self.settings.threshold,
-                settings_id=self.settings_id,
-                cause=warning.cause,
-                reading=warning.reading,
-            )
-            for subject, warning, seconds, step, flags, level, age, quality, position in zip(
-                batch.subjects, self.warnings.standing, *map(np.ndarray.tolist, columns), strict=True
-            )
-        )
+        settings, given, answers = self.form.settings, self.candidates, self._answers()
+        rows = zip(given.subjects, given.locations, given.rows.tolist(), self.outlooks.tolist(), strict=True)
+        for subject, location, (_, step, seconds, flags, quality, _, level, _, age, _, _), outlook in rows:
+            p_episode, _, _, kind, reading, has_record = outlook[:6]
+            horizons, is_asked = [*islice(answers, len(settings.horizons))], not flags & NOT_ASKED
+            if has_record:
+                yield Forecast(
+                    subject_id=subject,
+                    time=_moment(seconds),
+                    step=step,
+                    target=settings.target,
+                    status="ok" if is_asked else "no_target",
+                    last_value=None if math.isnan(level) else level,
+                    target_age=None if math.isnan(age) else int(age),
+                    quality=QUALITIES[quality] if is_asked else None,
+                    model_id=given.model_id,
+                    horizons=horizons if is_asked else [],
+                    p_episode=None if math.isnan(p_episode) else p_episode,
+                    warning=KINDS[kind],
+                    location=location,
+                    threshold=settings.threshold,
+                    settings_id=self.form.settings_id,
+                    cause=Standing.of(kind, reading).cause if kind == NO_SIGNAL else None,
+                    reading=reading or None,
+                )
 
     def events(self) -> list[WarningEvent]:
         """The warnings that were raised or cleared, in order."""
-        if not self.warnings.changes:
-            return []
-        batch = self.warnings.rows
-        p_episode = np.full(len(batch), np.nan)
-        p_episode[batch.flags & (STALE | EXIT) == 0] = self.warnings.p_episode
-        events: list[WarningEvent] = []
-        for row, change in self.warnings.changes:
-            probability, level = _or_none([p_episode.item(row), batch.level.item(row)])
-            location = batch.locations.get(batch.positions.item(row))
+        given, events = self.candidates, list[WarningEvent]()
+        for i in sorted({*self.ended, *np.flatnonzero(self.outlooks["is_news"]).tolist()}):
             # The row that ends a stay knows nothing of it.
-            said = (None, None, None) if change.reason == "ended" else (probability, level, location)
-            events += events_of(self.settings, self.settings_id, change, batch.subjects[row], *said)
+            events += [self.form.event(change, given.subjects[i], None, None, None) for change in self.ended.get(i, ())]
+            p_episode, _, _, kind, reading, _, is_news, was_silent, kind_before, reading_before = self.outlooks.item(i)
+            if is_news:
+                step, time, level = (given.rows[name].item(i) for name in ("step", "time", "level"))
+                before = Standing.of(kind_before, reading_before, was_silent)
+                changes = changes_between(before, Standing.of(kind, reading), step, time)
+                probability, last_value = _or_none([p_episode, level])
+                said = given.subjects[i], probability, last_value, given.locations[i]
+                events += [self.form.event(change, *said) for change in changes]
         return events
 
     def _answers(self) -> Iterator[HorizonForecast]:
-        """By asked row and then by horizon. Mapping over whole columns costs half of what a loop over rows does."""
-        batch, options = self.asked, self._options()
-        lower, upper, p_below = self.uncertainty.reshape(-1, 3).T.tolist()
-        predictions = self.predictions.ravel()
-        said = _or_none(predictions.tolist()) if np.isnan(predictions).any() else predictions.data
-        candidates = map(CandidateForecast, said, self.weights.ravel().data)
+        """By row and then by horizon. Mapping over whole columns costs half of what a loop over rows does."""
+        names, horizons = self.candidates.labels.candidates, self.form.settings.horizons
+        lines = self.batch.table[: len(self.outlooks) * len(horizons)]
+        forecast, _, lower, upper, p_below, selected = lines[:, :WEIGHTS].T.tolist()
+        weights = lines[:, WEIGHTS : WEIGHTS + len(names)].ravel().data
+        predictions = _or_none(lines[:, WEIGHTS + len(names) : WEIGHTS + 2 * len(names)].ravel().tolist())
+        candidates = map(CandidateForecast, predictions, weights)
         return map(
             HorizonForecast,
-            batch.horizons * len(batch),
-            map(_moment, self._due().tolist()),
-            self.forecast.ravel().tolist(),
+            horizons * len(self.outlooks),
+            map(_moment, self.form.due(self.batch.rows).tolist()),
+            forecast,
             lower,
             upper,
             _or_none(p_below),
-            [options[selected] for selected in self.selected.ravel().tolist()],
-            map(dict, map(zip, repeat(batch.names), repeat(candidates))),  # Each takes as many as there are names.
+            map(self.form.options.get, selected, repeat(NO_SELECTION)),
+            map(dict, map(zip, repeat(names), repeat(candidates))),  # Each takes as many as there are names.
         )
 
     def columns(self, candidates: bool = False) -> dict[str, Any]:
         """A row for each forecast and horizon. With `candidates`, each one's prediction and weight too."""
-        batch, horizons = self.asked, self.settings.horizons
+        given, asked, horizons = self.candidates, self.asked, self.settings.horizons
+        rows, said, names = given.rows[asked], self.table(0, WEIGHTS).reshape(-1, WEIGHTS), given.labels.candidates
 
         def each_horizon(values: Any) -> np.ndarray:
             return np.repeat(values, len(horizons))
 
-        lower, upper, p_below = self.uncertainty.reshape(-1, 3).T
         columns = {
-            "subject_id": each_horizon(np.array(batch.subjects, object)),
-            "time": each_horizon(batch.times.astype("datetime64[s]")),
-            "horizon": np.tile(horizons, len(batch)),
-            "forecast": self.forecast.ravel(),
-            "lower": lower,
-            "upper": upper,
-            "p_below": p_below,
-            "last_value": each_horizon(batch.level),
-            "target_age": each_horizon(batch.age.astype(np.int64)),
-            "quality": each_horizon(np.array(QUALITIES, object)[batch.quality]),
-            "selected": np.array(self._options(), object)[self.selected.ravel()],
-            "model_id": np.full(self.forecast.size, batch.model_id, object),
+            "subject_id": each_horizon(np.array(given.subjects, object)[asked]),
+            "time": each_horizon(rows["time"].astype("datetime64[s]")),
+            "horizon": np.tile(horizons, len(rows)),
+            "forecast": said[:, FORECAST],
+            "lower": said[:, LOWER],
+            "upper": said[:, UPPER],
+            "p_below": said[:, P_BELOW],
+            "last_value": each_horizon(rows["level"]),
+            "target_age": each_horizon(rows["age"].astype(np.int64)),
+            "quality": each_horizon(np.array(QUALITIES, object)[rows["quality"]]),
+            "selected": np.array([*self.form.options.values(), NO_SELECTION], object)[said[:, SELECTED].astype(int)],
+            "model_id": np.full(len(said), given.model_id, object),
         }
         if candidates:
             for prefix, values in ("prediction", self.predictions), ("weight", self.weights):
-                columns |= {f"{prefix}.{name}": values[..., k].ravel() for k, name in enumerate(batch.names)}
-        later = {"target_time": self._due().astype("datetime64[s]"), "p_episode": each_horizon(self.warnings.p_episode)}
-        return columns | later
-
-    def _due(self) -> Ints:
-        """The times that are foretold, by asked row and then by horizon."""
-        grid, batch = Grid(self.settings), self.asked
-        return np.array([grid.ahead(batch.times, horizon) for horizon in batch.horizons]).T.ravel()
-
-    def _options(self) -> list[str]:
-        return [*self.settings.ensembles, *self.asked.names, NO_SELECTION]
-
-
-def events_of(
-    settings: Settings,
-    settings_id: str | None,
-    change: Change,
-    subject: str,
-    p_episode: float | None,
-    last_value: float | None,
-    location: str | None,
-) -> Iterator[WarningEvent]:
-    if kind := KINDS[change.warning.kind]:
-        yield WarningEvent(
-            subject_id=subject,
-            time=_moment(change.time),
-            step=change.step,
-            target=settings.target,
-            event="cleared" if change.reason else "raised",
-            kind=kind,
-            reason=change.reason,
-            p_episode=p_episode,
-            last_value=last_value,
-            location=location,
-            threshold=settings.threshold,
-            settings_id=settings_id,
-            cause=change.warning.cause,
-            reading=change.warning.reading,
-        )
+                columns |= {f"{prefix}.{name}": values[..., k].ravel() for k, name in enumerate(names)}
+        due, p_episode = self.form.due(rows).astype("datetime64[s]"), each_horizon(self.outlooks["p_episode"][asked])
+        return columns | {"target_time": due, "p_episode": p_episode}
 
 
 @functools.lru_cache(256)  # The rows of a batch share a few times.

@@ -80,7 +80,7 @@ def _pipeline(config: Path, console: Console) -> Iterator[Pipeline]:
 
 def _show(plan: Plan, pipeline: Pipeline, board: Scoreboard, console: Console) -> None:
     minutes = _replay(plan, pipeline, board)
-    with console.status("Waiting for the first forecast (a first run compiles the learners)"):
+    with console.status("Waiting for the first forecast"):
         while not board.latest:
             next(minutes)
     announced = 0

@@ -25,9 +25,10 @@ def backtest(
     begins: dict[str, int] = {}
     end = EARLIEST
     for batch in _replay(driver, observations, refit_at):
-        for subject, time in zip(batch.published.subjects, batch.published.times.tolist(), strict=True):
+        times = batch.candidates.rows["time"]
+        for subject, time in zip(batch.candidates.subjects, times.tolist(), strict=True):
             begins.setdefault(subject, time)
-        end = batch.published.times.max(initial=end)
+        end = times.max(initial=end)
         yield batch
     driver.learner.named_fields.report()
     # A model knows only when all of its training ends, so a subject that left before then is no sign of overlap.

@@ -3,22 +3,19 @@
 import time
 from collections import Counter, OrderedDict
 from collections.abc import Iterable, Iterator
-from contextlib import nullcontext
 from itertools import count, islice
 from typing import Any
 
 from msgspec import Struct
 
+from posl_models.core.batch import BATCH_SIZE
 from posl_models.core.compiled import Floats
 from posl_models.ensembler_stage import EnsemblerStage
 from posl_models.forecasts import Forecasts
-from posl_models.head_start import ensembler_compiled_meanwhile
 from posl_models.learner_stage import LearnerStage
 from posl_models.pooled.model import PooledModel
 from posl_schemas.records import Forecast, Observation, WarningEvent
 from posl_schemas.settings import Settings
-
-BATCH_SIZE = 1024
 
 
 class Owed(Struct):
@@ -47,8 +44,7 @@ class Driver:
         while batch := list(islice(inputs, BATCH_SIZE)):
             now = time.monotonic()
             self.forget(now - self.settings.idle_seconds)
-            with ensembler_compiled_meanwhile(self.settings) if batch[0][0] == 0 else nullcontext():
-                candidates, refusals = self.learner.process(self.learner_states, batch, self.model)
+            candidates, refusals = self.learner.process(self.learner_states, batch, self.model)
             for _, refusal in refusals:
                 self.rejects[refusal.reason] += 1
             self.learner_states.note(now)

@@ -24,8 +24,8 @@ class RunningScore:
         self._room = ROWS_AT_ONCE
 
     def add(self, batch: Forecasts) -> None:
-        self._batches.append(batch.columns() | {"step": batch.asked.steps.repeat(len(self._settings.horizons))})
-        self._room -= batch.forecast.size
+        self._batches.append(batch.columns() | {"step": batch.rows["step"].repeat(len(self._settings.horizons))})
+        self._room -= len(self._batches[-1]["step"])
         if self._room <= 0:
             self._settle()
 

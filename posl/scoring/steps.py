@@ -8,11 +8,9 @@ import pandas as pd
 from posl.engine.backtest import backtest
 from posl.engine.driver import Driver
 from posl.output.tables import to_frame
-from posl_models.candidates import Candidates
 from posl_models.core.compiled import Floats
 from posl_models.episodes.alarm import IMMINENT
 from posl_models.features.grid import Grid
-from posl_models.features.subjects import STALE
 from posl_models.forecasts import Forecasts
 from posl_models.pooled.weights import blend_of, historical_weights
 from posl_schemas.errors import NothingToScore
@@ -44,27 +42,25 @@ def scored(steps: pd.DataFrame) -> pd.DataFrame:
 
 
 def _columns(batch: Forecasts) -> dict[str, np.ndarray]:
-    warned = np.equal([each.kind for each in batch.warnings.standing], IMMINENT)[batch.published.flags & STALE == 0]
-    further = {"step": batch.asked.steps, "warned": warned}
-    pooled = batch.asked.blend + batch.asked.level[:, None]
+    further = {"step": batch.rows["step"], "warned": batch.outlooks["kind"][batch.asked] == IMMINENT}
     return (
         batch.columns(candidates=True)
-        | {"pooled": pooled.ravel(), "same_weights": _with_same_weights(batch.asked).ravel()}
+        | {"pooled": batch.pooled.ravel(), "same_weights": _with_same_weights(batch).ravel()}
         | {name: np.repeat(values, len(batch.settings.horizons)) for name, values in further.items()}
     )
 
 
-def _with_same_weights(asked: Candidates) -> Floats:
+def _with_same_weights(batch: Forecasts) -> Floats:
     """The blend of all candidates that did best in the trainer, which is where each subject's own weights start."""
-    changes = np.full(asked.blend.shape, np.nan)
-    for h, prior in enumerate(asked.prior):
-        answers, is_served = ~np.isnan(asked.changes[:, h]), ~np.isnan(asked.blend[:, h]) & prior.any()
-        left = np.flatnonzero(is_served)
+    predictions, pooled = batch.predictions, batch.pooled
+    blends = np.full(pooled.shape, np.nan)
+    for h, prior in enumerate(batch.candidates.prior):
+        answers, left = ~np.isnan(predictions[:, h]), np.flatnonzero(~np.isnan(pooled[:, h]) & prior.any())
         while len(left):
             alike = (answers[left] == answers[left[0]]).all(axis=1)
             weights = historical_weights(prior, answers[left[0]])
-            changes[left[alike], h], left = blend_of(asked.changes[left[alike], h], weights), left[~alike]
-    return changes + asked.level[:, None]
+            blends[left[alike], h], left = blend_of(predictions[left[alike], h], weights), left[~alike]
+    return blends
 
 
 def _stays(steps: pd.DataFrame, settings: Settings) -> pd.Series:

@@ -85,9 +85,13 @@ def test_no_stored_number_is_dropped(stored, tmp_path):
         assert len(seat.partition.states) == len(seat.changelog) - 1
         for key in seat.changelog.keys() - {CHECKPOINT_KEY}:
             state = seat.partition.states.get(key.removeprefix(SUBJECT_PREFIX).decode())
-            numbers = msgspec.msgpack.decode(seat.changelog[key][TOUCHED.size + 1 :])[-1]
-            if isinstance(numbers, bytes):
-                assert np.count_nonzero(getattr(state, "numbers", state)) == np.count_nonzero(np.frombuffer(numbers))
+            stored_state = msgspec.msgpack.decode(seat.changelog[key][TOUCHED.size + 1 :])
+            if isinstance(numbers := stored_state[-1], bytes):
+                description = msgspec.msgpack.decode(stored_state[-2]) if numbers else {}
+                # What waited in several delays now waits in one, and the interval's copy lay behind its own numbers.
+                for name, (_, block) in _views(np.frombuffer(numbers), description).items():
+                    kept = block[:5] if name.startswith("interval") else block
+                    assert np.isin(kept[~np.isnan(kept)], getattr(state, "numbers", state)).all(), name
 
 
 def without(table, name):
@@ -119,7 +123,7 @@ def test_a_change_keeps_the_rest_of_the_state(change, tmp_path):
         blocks = _views(seat.partition.states.get(V1.forecasts[0]["subject_id"]), axes)
         [name] = [name for name in blocks if name.startswith("risk @5") and name.endswith("sums")]
         k = axes[name][0].index("ridge")
-        return [blocks[name][k, k], *blocks["interval @5"]]
+        return [blocks[name][1][k, k], *blocks["interval @5"][1]]
 
     assert risk(settings, "changed") == risk(SETTINGS, "same")
     assert risk(settings, "again")[0] > 0

@@ -2,7 +2,7 @@
 
 from prometheus_client import Counter, Gauge
 
-from posl_models.ensemble import scoring
+from posl_models.ensemble import published
 from posl_models.forecasts import Forecasts
 from posl_schemas.settings import Settings
 
@@ -25,7 +25,7 @@ class Accuracy:
             COVERAGE_TARGET.labels(horizon).set(settings.coverage)
 
     def count(self, forecasts: Forecasts) -> None:
-        for counters, tally in zip(self._sums, forecasts.tallies, strict=True):
+        for counters, tally in zip(self._sums, forecasts.tallies(), strict=True):
             for which, amount in enumerate(tally.tolist()):
                 counters[which].inc(amount)
         for by_candidate, weights in zip(self._weights, forecasts.weights.sum(axis=0).tolist(), strict=True):
@@ -36,10 +36,10 @@ class Accuracy:
 
 def _sums(horizon: int) -> dict[int, Counter]:
     return {
-        scoring.SCORED: SCORED.labels(horizon),
-        scoring.COVERED: COVERED.labels(horizon),
-        scoring.SQUARED: SQUARED_ERROR.labels(horizon, "posl"),
-        scoring.SQUARED_LAST: SQUARED_ERROR.labels(horizon, "last_value"),
-        scoring.ABSOLUTE: ABSOLUTE_ERROR.labels(horizon, "posl"),
-        scoring.ABSOLUTE_LAST: ABSOLUTE_ERROR.labels(horizon, "last_value"),
+        published.SCORED: SCORED.labels(horizon),
+        published.COVERED: COVERED.labels(horizon),
+        published.SQUARED: SQUARED_ERROR.labels(horizon, "posl"),
+        published.SQUARED_LAST: SQUARED_ERROR.labels(horizon, "last_value"),
+        published.ABSOLUTE: ABSOLUTE_ERROR.labels(horizon, "posl"),
+        published.ABSOLUTE_LAST: ABSOLUTE_ERROR.labels(horizon, "last_value"),
     }

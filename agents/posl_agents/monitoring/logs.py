@@ -50,7 +50,8 @@ def start_logging(level: str | None = None, form: str | None = None) -> None:
     # Libraries never get DEBUG, at which aiokafka prints its requests, the login among them.
     libraries = logging.INFO if debugging else logging.ERROR
     logging.basicConfig(handlers=[handler], level=libraries, force=True)
-    logging.getLogger("posl_agents").setLevel(level.upper())
+    for package in "posl_agents", "posl_models":
+        logging.getLogger(package).setLevel(level.upper())
     logging.getLogger(_FAUST).setLevel(libraries)
     # A new cluster answers so until it has made its offsets topic, and the client tries again.
     logging.getLogger("aiokafka.consumer.group_coordinator").addFilter(

@@ -8,7 +8,7 @@ from posl_agents.monitoring import metrics
 from posl_agents.roles.learner import CLOCK_TICK_SECONDS
 from posl_agents.state.partition import Partition
 from posl_models.candidates import Candidates
-from posl_models.features.subjects import STALE
+from posl_models.core.batch import STALE
 from posl_schemas.settings import Settings
 
 
@@ -23,7 +23,7 @@ class Darkness:
         self._without_target: defaultdict[int, dict[str, int]] = defaultdict(dict)  # By partition: when last heard.
 
     def note(self, partition: Partition, batch: Candidates) -> None:
-        heard, is_stale = self._without_target[partition.number], batch.flags & STALE
+        heard, is_stale = self._without_target[partition.number], batch.rows["flags"] & STALE
         if heard or is_stale.any():
             for subject, stale in zip(batch.subjects, is_stale.tolist(), strict=True):
                 if stale:

@@ -52,11 +52,11 @@ class EnsemblerRole:
                 Outgoing(self._forecasts, forecast.subject_id.encode(), msgspec.json.encode(forecast))
                 for forecast in forecasts.each_record()
             ]
-            metrics.FORECASTS.inc(len(forecasts.published))
+            metrics.FORECASTS.inc(n_records := int(forecasts.outlooks["has_record"].sum()))
             outputs += self._announce(forecasts.events())
             self._accuracy.count(forecasts)
             if arrival_ms := _number(record, ARRIVAL_HEADER):
-                metrics.LATENCY.observe(max(0, time.time() - arrival_ms / 1000), len(forecasts.published))
+                metrics.LATENCY.observe(max(0, time.time() - arrival_ms / 1000), n_records)
         for learner, count in self.stage.take_failures().items():
             metrics.LEARNER_FAILURES.labels(learner).inc(count)
         return outputs
@@ -118,10 +118,10 @@ class EnsemblerRole:
             if (events := self._fall_silent(partition, candidates.silences)) and outputs is not None:
                 outputs += self._announce(events)
             # A learner that recovers sends rows again, perhaps from a newer model. The first ones stand.
-            is_new = candidates.positions > watermarks.get(partition.number, -1)
+            is_new = candidates.rows["position"] > watermarks.get(partition.number, -1)
             if not is_new.any():
                 continue
-            watermarks[partition.number] = int(candidates.positions[-1])
+            watermarks[partition.number] = int(candidates.rows["position"][-1])
             partition.states.clock = max(partition.states.clock, clock)
             self._darkness.note(partition, candidates)
             yield record, self.stage.process(partition.states, candidates if is_new.all() else candidates.take(is_new))

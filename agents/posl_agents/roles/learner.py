@@ -152,7 +152,7 @@ class LearnerRole:
     def _learn(self, partition: Partition, inputs: _Inputs, arrival_ms: int) -> Iterator[Outgoing | Reject]:
         candidates, refusals = self.stage.process(partition.states, inputs, self._current_model())
         if vigil := self._vigils.get(partition):
-            vigil.hear(candidates.subjects, candidates.age.tolist(), partition.listened_seconds)
+            vigil.hear(candidates.subjects, candidates.rows["age"].tolist(), partition.listened_seconds)
         headers = [(CLOCK_HEADER, b"%d" % partition.states.clock), (ARRIVAL_HEADER, b"%d" % arrival_ms)]
         for part, value in in_parts(candidates):
             manifest = (MANIFEST_HEADER, manifest_of(part))

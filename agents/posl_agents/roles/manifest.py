@@ -7,8 +7,9 @@ from typing import Annotated
 import msgspec
 
 from posl_models.candidates import Candidates
+from posl_models.core.batch import EXIT
 from posl_models.features.clock import EARLIEST, LATEST
-from posl_models.features.subjects import EXIT, ROWS_PER_INPUT
+from posl_models.features.subjects import ROWS_PER_INPUT
 from posl_schemas.records import Reject
 
 MANIFEST_HEADER = "posl-rows"
@@ -21,9 +22,9 @@ _DETAIL = "the observation was learned from, but has no forecast, since its reco
 
 def manifest_of(batch: Candidates) -> bytes:
     """The end of a stay is no step, and has no time."""
-    rows = zip(batch.times.tolist(), batch.flags.tolist(), strict=True)
+    rows = zip(batch.rows["time"].tolist(), batch.rows["flags"].tolist(), strict=True)
     times = [None if flags & EXIT else seconds for seconds, flags in rows]
-    return msgspec.msgpack.encode((batch.subjects, batch.positions.tolist(), times))
+    return msgspec.msgpack.encode((batch.subjects, batch.rows["position"].tolist(), times))
 
 
 def rejects_of(manifest: bytes | None, partition: int, watermark: int) -> Iterator[Reject]:

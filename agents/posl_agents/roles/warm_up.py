@@ -4,7 +4,6 @@ from datetime import UTC, datetime
 
 from posl_models.candidates import Candidates
 from posl_models.ensembler_stage import EnsemblerStage
-from posl_models.head_start import ensembler_compiled_meanwhile
 from posl_models.learner_stage import LearnerStage
 from posl_models.pooled.model import PooledModel
 from posl_schemas.records import Observation
@@ -17,6 +16,5 @@ def warm_up(settings: Settings, model: PooledModel | None) -> None:
         name: min(max(low, 1.0), high) for name, (low, high) in settings.ranges.items()
     }
     inputs = list(enumerate(Observation(name, datetime.now(UTC), values) for name in "ab"))
-    with ensembler_compiled_meanwhile(settings):
-        candidates, _ = LearnerStage(settings, on_model_failure=lambda *_: None).process({}, inputs, model)
-    EnsemblerStage(settings).process({}, Candidates.decode(candidates.encode()))
+    candidates, _ = LearnerStage(settings, on_model_failure=lambda *_: None).process({}, inputs, model)
+    EnsemblerStage(settings).process({}, Candidates.decode(candidates.encode())).tallies()

@@ -1,17 +1,19 @@
 """The one way in which kernels are compiled."""
 
 import inspect
+import logging
 import zlib
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numba
 import numpy as np
+from numba.core import event
 from numba.extending import is_jitted
 from numpy.typing import NDArray
 
-from posl_models.core import numba_internals
 from posl_schemas.errors import caution
 
 Floats = NDArray[np.float64]
@@ -27,19 +29,35 @@ def kernel(function: Callable[..., _Result]) -> Callable[..., _Result]:
     Kernels work a row at a time, without BLAS or fast-math, so that no result depends on how rows were batched.
     """
     function.__qualname__ += f"_{_fingerprint(function):08x}"
-    compiler = partial(numba_internals.jit, function, nogil=True, error_model="numpy")
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
-        return compiler(cache=True)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # numba found no folder that it may write to.
         _say_uncached()
-        return compiler(cache=False)
+        return numba.njit(**options)(function)
 
 
-def awaits_compiling(compiled: Any) -> bool:
-    """Whether a kernel is neither loaded nor in the cache, and there is a cache that it will go into."""
-    if not is_jitted(compiled) or compiled.signatures or not (folder := compiled.stats.cache_path):
-        return False
-    return not any(Path(folder).glob(f"*.{compiled.py_func.__qualname__}-*.nbi"))
+def record(whole: str, real: str) -> np.dtype[Any]:
+    """The type of an array's entries with these fields, which kernels read and write as attributes."""
+    fields = [(name, "<i8") for name in whole.split()] + [(name, "<f8") for name in real.split()]
+    return np.dtype((np.record, np.dtype(fields, align=True)))
+
+
+class _Compiling(event.Listener):
+    """numba tells of each function that it did not find in the cache."""
+
+    has_spoken = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.has_spoken and started.data["dispatcher"].py_func.__module__.startswith("posl"):
+            self.has_spoken = True
+            logging.getLogger(__name__).warning("posl is compiling, once. That can take a minute.")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Compiling())
 
 
 @cache
@@ -52,7 +70,7 @@ def _fingerprint(function: Callable[..., object]) -> int:
 
     The names of the kernels that it may call hold their fingerprints in turn.
     """
-    sources = [Path(file).read_bytes() for file in (__file__, numba_internals.__file__, function.__code__.co_filename)]
+    sources = [Path(file).read_bytes() for file in (__file__, function.__code__.co_filename)]
     in_scope = function.__globals__.values()
     callees = [value.py_func.__qualname__ for value in in_scope if is_jitted(value)]
     constants = [value for value in in_scope if isinstance(value, int | float)]

@@ -1,7 +1,7 @@
 """A subject's numeric state: one vector of named blocks, all zeros when new."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,20 +18,11 @@ class Block(NamedTuple):
     stop: int
 
 
-class Rows(NamedTuple):
-    """A batch as kernels see it: row `i` is step `steps[i]` of the subject whose state is `states[slots[i]]`."""
-
-    states: Floats
-    slots: Ints
-    steps: Ints
-
-    def where(self, chosen: np.ndarray) -> "Rows":
-        return Rows(self.states, self.slots[chosen], self.steps[chosen])
-
-
 # An axis is a length, or the labels of its entries.
 Axis = int | Sequence[str]
-_Description = dict[str, list[int | list[str]]]
+_Axes = list[int | list[str]]
+_Description = dict[str, _Axes]
+Stored = dict[str, tuple[_Axes, Floats]]  # A state's blocks, by name.
 
 
 class Layout:
@@ -58,10 +49,14 @@ class Layout:
         start, self.size = self.size, self.size + math.prod(_shape(self._axes[name]))
         return Block(start, self.size)
 
+    def blocks(self, names: Sequence[str], *axes: Axis) -> Ints:
+        """The start and the stop of each, such as one for each horizon."""
+        return np.array([self.block(name, *axes) for name in names], np.int64)
+
     def new(self) -> Floats:
         return np.zeros(self.size)
 
-    def restore(self, description: bytes, numbers: bytes) -> Floats:
+    def restore(self, description: bytes, numbers: bytes, convert: Callable[[Stored], Stored] = dict) -> Floats:
         """Blocks and labels that both layouts have keep their values. The rest start anew."""
         if description == self.description and len(numbers) == 8 * self.size:
             return np.frombuffer(numbers, "<f8").copy()
@@ -71,25 +66,25 @@ class Layout:
             raise PoslError("a stored state does not match its own description")
         state = self.new()
         try:
-            stored = _views(np.frombuffer(numbers, "<f8"), stored_axes)
+            stored = convert(_views(np.frombuffer(numbers, "<f8"), stored_axes))
         except ValueError as error:  # An empty block can claim any shape.
             raise PoslError(f"a stored state is damaged: {error}") from None
-        for name, block in _views(state, self._axes).items():
-            if name in stored and stored[name].ndim == block.ndim:
-                shared = [_shared(*pair) for pair in zip(stored_axes[name], self._axes[name], strict=True)]
-                block[np.ix_(*(new for _, new in shared))] = stored[name][np.ix_(*(old for old, _ in shared))]
+        for name, (axes, block) in _views(state, self._axes).items():
+            if name in stored and len(stored[name][0]) == len(axes):
+                shared = [*map(_shared, stored[name][0], axes)]
+                block[np.ix_(*(new for _, new in shared))] = stored[name][1][np.ix_(*(old for old, _ in shared))]
         return state
 
 
-def _shape(axes: list[int | list[str]]) -> list[int]:
+def _shape(axes: _Axes) -> list[int]:
     return [axis if isinstance(axis, int) else len(axis) for axis in axes]
 
 
-def _views(numbers: Floats, description: _Description) -> dict[str, Floats]:
+def _views(numbers: Floats, description: _Description) -> Stored:
     views, start = {}, 0
     for name, axes in description.items():
         stop = start + math.prod(_shape(axes))
-        views[name], start = numbers[start:stop].reshape(_shape(axes)), stop
+        views[name], start = (axes, numbers[start:stop].reshape(_shape(axes))), stop
     return views
 
 

@@ -2,9 +2,12 @@
 
 import inspect
 import re
+import zlib
 from collections.abc import Mapping
 from pkgutil import resolve_name
 from typing import Any
+
+import msgspec
 
 from posl_schemas.errors import PoslError, suggest
 
@@ -27,6 +30,11 @@ def build(name: str, table: Mapping[str, Any], built_in: Mapping[str, str], grou
         return factory(**options)
     except (TypeError, ValueError) as error:
         raise PoslError(f"the options of the learner {name!r} are unfit: {error}") from error
+
+
+def meaning(*parts: object) -> str:
+    """For the name of a state's block. With other options or inputs, the same numbers would mean something else."""
+    return f"{zlib.crc32(msgspec.json.encode(parts, order='sorted', enc_hook=repr)):08x}"
 
 
 def _find(name: str, kind: object, built_in: Mapping[str, str], group: str) -> Any:

@@ -7,43 +7,39 @@ come, the forecast goes D / (D + c d^2) of the way. That is how far ridge regres
 
 import math
 
-import numpy as np
-
-from posl_models.core.compiled import Floats, kernel
-from posl_models.core.delay import Delay, keep, recall
-from posl_models.core.layout import Layout, Rows
+from posl_models.core.batch import Batch, lines_of, state_of
+from posl_models.core.compiled import Ints, kernel
+from posl_models.core.delay import Delay
+from posl_models.core.layout import Block, Layout
 
 MEMORY = 0.5 ** (1 / 500)
-SHARE_OF_CAUTION = 0.25
 
 
 class Anchor:
-    def __init__(self, layout: Layout, horizon: int, caution: float) -> None:
-        self._caution = SHARE_OF_CAUTION * caution * horizon
-        self._sum = layout.block(f"anchor @{horizon}", 1).start
-        self._delay = Delay.of(layout, f"anchor @{horizon}", horizon, ["square"])
+    """`pull` is c at a horizon of one step. The columns `options` hold changes, and `shares` weights."""
 
-    def hold(self, rows: Rows, options: Floats, shares: Floats) -> None:
-        """Move some of each row's shares to the first option. `options` are their changes."""
-        _hold(rows, self._sum, self._delay, self._caution, options, shares)
+    def __init__(self, pull: float, layout: Layout, delay: Delay, options: Block, shares: int) -> None:
+        keys = delay.keys("anchor")
+        self._rule = layout.blocks(keys, 1), pull, delay.waiting(keys, ["square"]).start, *options, shares
+
+    def run(self, batch: Batch) -> None:
+        """Move some of each cell's shares to the first option."""
+        _hold(batch, *self._rule)
 
 
 @kernel
-def _hold(rows: Rows, sum_at: int, delay: Delay, caution: float, options: Floats, shares: Floats) -> None:
-    square = np.empty(1)
-    for i, step in enumerate(rows.steps):
-        state = rows.states[rows.slots[i]]
-        recall(state, delay, step, square)
-        if not math.isnan(square[0]):
-            state[sum_at] = MEMORY * state[sum_at] + square[0]
-        distance = 0.0
-        for k in range(shares.shape[1]):
-            if shares[i, k] > 0:
-                distance += shares[i, k] * (options[i, k] - options[i, 0])
-        square[0] = distance**2
-        keep(state, delay, step, square)
-        if square[0] > 0:
-            trust = state[sum_at] / (state[sum_at] + caution * square[0])
-            for k in range(shares.shape[1]):
-                shares[i, k] *= trust
-            shares[i, 0] += 1 - trust
+def _hold(batch: Batch, sums: Ints, pull: float, square: int, first: int, stop: int, first_share: int) -> None:
+    for cell in batch.cells:
+        (now, then), scored = lines_of(batch, cell), state_of(batch, cell, sums)
+        options, shares, distance = now[first:stop], now[first_share:], 0.0
+        if not math.isnan(then[square]):
+            scored[0] = MEMORY * scored[0] + then[square]
+        for k in range(len(options)):
+            if shares[k] > 0:
+                distance += shares[k] * (options[k] - options[0])
+        now[square] = distance**2
+        if now[square] > 0:
+            trust = scored[0] / (scored[0] + pull * cell.horizon * now[square])
+            for k in range(len(options)):
+                shares[k] *= trust
+            shares[0] += 1 - trust

@@ -1,123 +1,189 @@
-"""From the candidates' predictions for one horizon to one forecast: the ensembles, then the selector over them."""
+"""From the candidates' predictions to one forecast: the ensembles, and then the selector over them."""
 
 import math
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
-from posl_models.candidates import Candidates
+from posl_models.candidates import CHANGES, POOLED, held
+from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, Ints, kernel
-from posl_models.core.layout import Layout, Rows
+from posl_models.core.delay import Delay
+from posl_models.core.layout import Layout
 from posl_models.core.losses import Loss
-from posl_models.core.risk_matrix import risk_shape
+from posl_models.core.risk_matrix import equal_weights_prior, risk_shape
 from posl_models.ensemble.anchor import Anchor
-from posl_models.ensemble.ensembles import Ensembles
 from posl_models.ensemble.guard import Guard
-from posl_models.ensemble.minimising import DISCRETE
+from posl_models.ensemble.minimising import DISCRETE, METHODS, members_of
 from posl_models.ensemble.mixture import Mixture
-from posl_models.ensemble.risk import Minimiser, OnlineRisk, Scoring
+from posl_models.ensemble.published import FORECAST, LAST, SELECTED, WEIGHTS
+from posl_models.ensemble.risk import Minimiser, OnlineRisk, Scored
 from posl_schemas.settings import Settings
 
 
-class Blend(NamedTuple):
-    forecast: Floats
-    weights: Floats
-    selected: Ints  # An index into the ensembles followed by the candidates.
+class _Places(NamedTuple):
+    """The first of each group of columns. The selector's options are the ensembles, and perhaps the candidates."""
+
+    given: int  # What the learner stage sent.
+    changes: int  # The candidates', after the reading and its weight.
+    weights: int  # By option and candidate.
+    options: int
+    shares: int
+    said: int
+    n_candidates: int
+    n_options: int
 
 
-def importance(settings: Settings, subject_weight: Floats, scale: Floats) -> Floats:
-    """c(i, t) but for the time weights. Standardising keeps a restless hour, or subject, from ruling the risk."""
-    return subject_weight / scale ** Loss.of(settings.risk).degree if settings.risk.standardize else subject_weight
+def degree_of(settings: Settings) -> int:
+    """c(i, t) is divided by the scale to this power, which keeps a restless hour, or subject, from ruling the risk."""
+    return Loss.of(settings.risk).degree if settings.risk.standardize else 0
 
 
 class Blender:
-    def __init__(self, settings: Settings, layout: Layout, horizon: int) -> None:
-        self._settings, self._h, risk = settings, settings.horizons.index(horizon), settings.risk
-        self._range = settings.ranges[settings.target]
-        self._ensembles = Ensembles(settings, layout, horizon)
-        self._learners_compete = risk.select_among == "all"
+    """It finds the candidates' columns from `given` on, and leaves the forecast in those from `said` on."""
+
+    def __init__(self, settings: Settings, layout: Layout, delay: Delay, given: int, said: int) -> None:
+        risk, names = settings.risk, settings.candidates
         options = {name: ensemble.start_weight for name, ensemble in settings.ensembles.items()}
-        options |= dict.fromkeys(settings.candidates if self._learners_compete else (), 1.0)
-        self._selector: OnlineRisk | Mixture | None = None
+        options |= dict.fromkeys(names if risk.select_among == "all" else (), 1.0)
+        reading = delay.waiting(delay.keys("candidates"), ["#level", "#weight", *names]).start
+        weights, shares = delay.columns(len(options) * len(names)), delay.columns(len(options))
+        own = delay.waiting(delay.keys("options"), list(options)) if len(options) > 1 else delay.columns(1)
+        self._at = at = _Places(
+            given, reading + 2, weights.start, own.start, shares.start, said, len(names), len(options)
+        )
+        self._range, self._degree = settings.ranges[settings.target], degree_of(settings)
+        self._guard = Guard(names, risk.wild, layout, delay, at.changes) if risk.wild else None
+        scored = Scored(at.changes, reading, reading + 1, given + POOLED)
+        self._ensembles = _ensembles(settings, layout, delay, scored, at.weights)
+        self._pooled = np.array([list(options).index(name) for name in settings.pooled_ensembles], np.int64)
+        self._n_ensembles, self._selector = len(settings.ensembles), list[OnlineRisk | Mixture]()
         if len(options) > 1 and risk.selector == "discrete":
-            everyone = [Minimiser("selector", DISCRETE, np.ones(len(options), bool))]
-            self._selector = OnlineRisk(risk, layout, "selector", horizon, list(options), everyone)
+            everyone, no_prior = np.ones(len(options), bool), np.zeros(risk_shape(len(options)))
+            best, scored = (
+                Minimiser("selector", DISCRETE, everyone, at.shares, no_prior),
+                scored._replace(changes=at.options),
+            )
+            self._selector.append(OnlineRisk("selector", list(options), [best], risk, layout, delay, scored))
         elif len(options) > 1:
-            self._selector = Mixture(risk, layout, "selector", horizon, {"kind": risk.selector}, options)
-        self._no_prior = np.zeros((1, *risk_shape(len(options))))
-        self._anchor = Anchor(layout, horizon, risk.caution) if self._selector and risk.caution else None
-        self._guard = Guard(layout, horizon, settings.candidates, risk.wild) if risk.wild else None
+            table = {"kind": risk.selector}
+            self._selector.append(Mixture("selector", table, options, risk, layout, delay, at.options, at.shares))
+        is_anchored = self._selector and risk.caution
+        self._anchor = Anchor(risk.caution / 4, layout, delay, own, at.shares) if is_anchored else None
 
     def take_failures(self) -> Counter[str]:
-        mixtures = self._ensembles.mixtures | (
-            {"selector": self._selector} if isinstance(self._selector, Mixture) else {}
-        )
-        failures = Counter({name: mixture.failures for name, mixture in mixtures.items()})
-        for mixture in mixtures.values():
-            mixture.failures = 0
+        failures: Counter[str] = Counter()
+        for mixture in (*self._ensembles, *self._selector):
+            if isinstance(mixture, Mixture):
+                failures[mixture.name], mixture.failures = mixture.failures, 0
         return failures
 
-    def run(self, rows: Rows, batch: Candidates) -> Blend:
-        changes = np.ascontiguousarray(batch.changes[:, self._h])
+    def run(self, batch: Batch, prior: Floats) -> None:
+        _enter(batch, self._at, self._degree, *self._range)
         if self._guard:
-            changes = self._guard.run(rows, changes, batch.level, batch.outcomes, batch.scale)
-        weight = importance(self._settings, batch.weight, batch.scale)
-        scoring = Scoring(batch.level, batch.outcomes, weight, batch.blend[:, self._h].copy())
-        weights = self._ensembles.run(rows, batch, changes, scoring)
-        if self._learners_compete:
-            weights = np.concatenate([weights, np.eye(changes.shape[1]) * ~np.isnan(changes)[:, None]], axis=1)
-        if self._selector is None:
-            shares = np.ones((len(changes), 1))
-        else:  # The ensembles are scored like any candidate: on what they predicted before the outcome came.
-            options = _changes_by_option(weights, changes, batch.level)
-            if isinstance(self._selector, Mixture):
-                shares = self._selector.run(rows, options, scoring)
-            else:
-                shares = self._selector.run(rows, options, scoring, self._no_prior)[:, 0].copy()
-            if self._anchor:
-                self._anchor.hold(rows, options, shares)
-        final, terms, selected = _weigh(weights, shares, changes, batch.level)
-        return Blend(terms.sum(axis=1).clip(*self._range), final, selected)
+            self._guard.run(batch)
+        for ensembles in self._ensembles:
+            ensembles.run(batch, prior)
+        _predict(batch, self._at, self._pooled, self._n_ensembles)
+        # The ensembles are scored like any candidate: on what they predicted before the outcome came.
+        for selector in self._selector:
+            selector.run(batch, prior)
+        if self._anchor:
+            self._anchor.run(batch)
+        _blend(batch, self._at, *self._range)
+
+
+def _ensembles(settings: Settings, layout: Layout, delay: Delay, at: Scored, first: int) -> list[OnlineRisk | Mixture]:
+    """Those that each subject learns. The ones that forget at the same rate share a risk."""
+    risk, names = settings.risk, settings.candidates
+    found: list[OnlineRisk | Mixture] = []
+    by_decay: dict[float | None, list[Minimiser]] = {}
+    for e, (name, each) in enumerate(settings.ensembles.items()):
+        members, column = members_of(settings, each), first + e * len(names)
+        if each.scope == "subject" and each.method in METHODS:
+            steps, is_pooled = (
+                risk.prior_steps if each.prior_steps is None else each.prior_steps,
+                each.prior == "pooled",
+            )
+            equal = steps * (not is_pooled) * equal_weights_prior(len(names), risk.standardize)
+            pooled = (steps, risk.caution) if is_pooled else ()
+            minimiser = Minimiser(name, METHODS.index(each.method), members, column, equal, *pooled)
+            by_decay.setdefault(each.decay, []).append(minimiser)
+        elif each.scope == "subject":
+            table, start = {**each.options, "kind": each.method}, dict(zip(names, members.tolist(), strict=True))
+            found.append(Mixture(name, table, start, risk, layout, delay, at.changes, column))
+    for decay, minimisers in by_decay.items():
+        own = risk if decay is None else replace(risk, time_weights="exponential", decay=decay)
+        found.append(
+            OnlineRisk("risk" if decay is None else f"risk {decay}", names, minimisers, own, layout, delay, at)
+        )
+    return found
 
 
 @kernel
-def _changes_by_option(weights: Floats, changes: Floats, level: Floats) -> Floats:
-    """An option that gives no candidate any weight abstains."""
-    options = np.full(weights.shape[:2], np.nan)
-    for i in range(len(changes)):
-        for option in range(weights.shape[1]):
+def _enter(batch: Batch, at: _Places, degree: int, low: float, high: float) -> None:
+    for cell in batch.cells:
+        now = batch.table[cell.now]
+        now[at.changes - 2], now[at.changes - 1], now[LAST] = cell.outcome, cell.weight / cell.scale**degree, cell.level
+        for k in range(at.n_candidates):
+            now[at.changes + k] = held(now[at.given + CHANGES + k], cell.level, low, high)
+            now[WEIGHTS + at.n_candidates + k] = cell.level + now[at.changes + k]
+        for column in range(at.weights, at.weights + at.n_options * at.n_candidates):
+            now[column] = 0.0
+        now[at.shares] = 1.0  # Unless a selector says otherwise.
+
+
+@kernel
+def _predict(batch: Batch, at: _Places, pooled: Ints, n_ensembles: int) -> None:
+    """Each option's change. One that gives no candidate any weight abstains."""
+    size = at.n_candidates
+    for cell in batch.cells:
+        now = batch.table[cell.now]
+        changes, weights = now[at.changes : at.changes + size], now[at.weights :]
+        for p, option in enumerate(pooled):
+            _share_out(now[at.given + CHANGES + (1 + p) * size :], changes, weights[option * size :])
+        for k in range(at.n_options - n_ensembles):
+            weights[(n_ensembles + k) * size + k] = not math.isnan(changes[k])
+        for option in range(at.n_options):
             prediction, total = 0.0, 0.0
-            for k in range(changes.shape[1]):
-                if not math.isnan(changes[i, k]):
-                    prediction += weights[i, option, k] * (changes[i, k] + level[i])
-                    total += weights[i, option, k]
-            if total > 0:
-                options[i, option] = prediction - level[i]
-    return options
+            for k in range(size):
+                if not math.isnan(changes[k]):
+                    prediction += weights[option * size + k] * (changes[k] + cell.level)
+                    total += weights[option * size + k]
+            now[at.options + option] = prediction - cell.level if total > 0 else np.nan
 
 
 @kernel
-def _weigh(weights: Floats, shares: Floats, changes: Floats, level: Floats) -> tuple[Floats, Floats, Ints]:
-    """Each candidate's weight in the end, the terms whose sum is the forecast, and the option with the largest share.
+def _share_out(pooled: Floats, changes: Floats, weights: Floats) -> None:
+    """The model's weights, with those of the abstainers passed on to the others in proportion."""
+    whole, kept = 0.0, 0.0
+    for k in range(len(changes)):
+        if pooled[k] > 0:
+            weights[k] = 0.0 if math.isnan(changes[k]) else pooled[k]
+            whole, kept = whole + pooled[k], kept + weights[k]
+    for k in range(len(changes) if kept > 0 else 0):
+        weights[k] = weights[k] * whole / kept
 
-    Where every ensemble abstains, that is -1 and the learners that predict share the weight. Failing them, the last
-    value stands.
-    """
-    count, size = changes.shape
-    final, terms, selected = np.zeros((count, size)), np.zeros((count, size)), np.empty(count, np.int64)
-    for i in range(count):
-        n_predicting, total = 0, 0.0
+
+@kernel
+def _blend(batch: Batch, at: _Places, low: float, high: float) -> None:
+    """Where every ensemble abstains, the learners that predict share the weight. Or the last value stands."""
+    size = at.n_candidates
+    for cell in batch.cells:
+        now = batch.table[cell.now]
+        changes, shares, final = now[at.changes :], now[at.shares : at.shares + at.n_options], now[WEIGHTS:]
+        n_predicting, total, forecast = 0, 0.0, 0.0
         for k in range(size):
-            if not math.isnan(changes[i, k]):
-                n_predicting += 1
-                for option in range(shares.shape[1]):
-                    final[i, k] += shares[i, option] * weights[i, option, k]
-                total += final[i, k]
-        selected[i] = shares[i].argmax() if total else -1
-        terms[i, 0] = 0.0 if n_predicting else level[i]
+            final[k] = 0.0
+            if not math.isnan(changes[k]):
+                for option in range(len(shares)):
+                    final[k] += shares[option] * now[at.weights + option * size + k]
+                n_predicting, total = n_predicting + 1, total + final[k]
         for k in range(size):
-            if not math.isnan(changes[i, k]):
-                final[i, k] = final[i, k] if total else 1 / n_predicting
-                terms[i, k] = final[i, k] * (changes[i, k] + level[i])
-    return final, terms, selected
+            if not math.isnan(changes[k]):
+                final[k] = final[k] if total else 1 / n_predicting
+                forecast += final[k] * (changes[k] + cell.level)
+        now[at.said + FORECAST] = min(max(forecast if n_predicting else cell.level, low), high)
+        now[SELECTED] = shares.argmax() if total else -1

@@ -7,56 +7,46 @@ than a margin and more than twice its reach abstains. So a candidate that knows 
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from posl_models.core.compiled import Floats, kernel
-from posl_models.core.delay import Delay, keep, recall
-from posl_models.core.layout import Layout, Rows
+from posl_models.core.batch import Batch, lines_of, state_of
+from posl_models.core.compiled import Floats, Ints, kernel
+from posl_models.core.delay import Delay
+from posl_models.core.layout import Layout
 
 MEMORY = 0.5 ** (1 / 500)  # Of a reach. It also halves each time that the candidate strays far and is wrong.
 _LEVEL, _MARGIN, _CANDIDATES = range(3)  # What waits for an outcome.
 
 
-class _Inputs(NamedTuple):
-    changes: Floats
-    level: Floats
-    outcomes: Floats
-    margin: Floats
-
-
 class Guard:
-    def __init__(self, layout: Layout, horizon: int, candidates: Sequence[str], margin: float) -> None:
-        """`margin` is in scales, and grows with the square root of the horizon."""
-        self._margin = margin * math.sqrt(horizon)
-        self._reach = layout.block(f"reach @{horizon}", candidates).start
-        self._delay = Delay.of(layout, f"reach @{horizon}", horizon, ["#level", "#margin", *candidates])
+    """`margin` is in scales, and grows with the square root of the horizon."""
 
-    def run(self, rows: Rows, changes: Floats, level: Floats, outcomes: Floats, scale: Floats) -> Floats:
-        """The changes, with NaN for the wild ones."""
-        return _guard(rows, self._reach, self._delay, _Inputs(changes, level, outcomes, self._margin * scale))
+    def __init__(self, candidates: Sequence[str], margin: float, layout: Layout, delay: Delay, changes: int) -> None:
+        keys = delay.keys("reach")
+        self._reaches, self._margin, self._changes = layout.blocks(keys, candidates), float(margin), changes
+        self._waiting = delay.waiting(keys, ["#level", "#margin", *candidates]).start
+
+    def run(self, batch: Batch) -> None:
+        """Turn the changes of those that stray into NaN."""
+        _guard(batch, self._reaches, self._margin, self._changes, self._waiting)
 
 
 @kernel
-def _guard(rows: Rows, reach_at: int, delay: Delay, inputs: _Inputs) -> Floats:
-    size = inputs.changes.shape[1]
-    trusted, waiting, strays = inputs.changes.copy(), np.empty(_CANDIDATES + size), np.empty(size)
-    for i, step in enumerate(rows.steps):
-        state = rows.states[rows.slots[i]]
-        reach, changes = state[reach_at : reach_at + size], waiting[_CANDIDATES:]
-        recall(state, delay, step, waiting)
-        if not math.isnan(inputs.outcomes[i] - waiting[_LEVEL]):
-            _measure(changes, strays)
-            _learn(reach, changes, strays, inputs.outcomes[i] - waiting[_LEVEL], waiting[_MARGIN])
-        waiting[_LEVEL], waiting[_MARGIN] = inputs.level[i], inputs.margin[i]
-        _measure(trusted[i], strays)
-        for k in range(size):
-            changes[k] = trusted[i, k]
-            if abs(strays[k]) > max(inputs.margin[i], 2 * reach[k]):
-                trusted[i, k] = np.nan
-        keep(state, delay, step, waiting)
-    return trusted
+def _guard(batch: Batch, reaches: Ints, margin: float, changes: int, waiting: int) -> None:
+    strays = np.empty(reaches[0, 1] - reaches[0, 0])
+    for cell in batch.cells:
+        (now, then), reach = lines_of(batch, cell), state_of(batch, cell, reaches)
+        said, own = then[waiting : waiting + _CANDIDATES + len(reach)], now[waiting:]
+        if not math.isnan(cell.outcome - said[_LEVEL]):
+            _measure(said[_CANDIDATES:], strays)
+            _learn(reach, said[_CANDIDATES:], strays, cell.outcome - said[_LEVEL], said[_MARGIN])
+        own[_LEVEL], own[_MARGIN] = cell.level, margin * math.sqrt(cell.horizon) * cell.scale
+        _measure(now[changes : changes + len(reach)], strays)
+        for k in range(len(reach)):
+            own[_CANDIDATES + k] = now[changes + k]
+            if abs(strays[k]) > max(own[_MARGIN], 2 * reach[k]):
+                now[changes + k] = np.nan
 
 
 @kernel

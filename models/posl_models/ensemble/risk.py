@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from posl_models.core.compiled import Flags, Floats, Ints, kernel
-from posl_models.core.delay import Delay, exchange
-from posl_models.core.layout import Block, Layout, Rows
+from posl_models.core.batch import Batch, Cell, state_of
+from posl_models.core.compiled import Flags, Floats, Ints, kernel, record
+from posl_models.core.delay import Delay
+from posl_models.core.layout import Layout
 from posl_models.core.losses import Loss
 from posl_models.core.risk_matrix import CHANGE, LEVEL, parts_of, risk_labels
 from posl_models.ensemble.minimising import add_example, minimise, minimise_over, stand_in
@@ -36,193 +37,177 @@ def _decay(risk: RiskSettings) -> float:
     return risk.decay if risk.time_weights == "exponential" else 1.0
 
 
-class Scoring(NamedTuple):
-    """What a batch's rows bring for scoring predictions: the last value, the reading, the weight c(i, t), and more."""
-
-    level: Floats
-    outcomes: Floats
-    weight: Floats
-    pooled: Floats  # The pooled forecast's change, or NaN.
-
-
 class Minimiser(NamedTuple):
+    """An ensemble whose weights minimise the risk, to which it adds `pooled` times the model's prior, and `prior`."""
+
     name: str
     method: int  # One of `minimising.METHODS`.
     members: Flags  # The options that it may use.
-    caution: float = 0.0
+    weights: int  # The first of its columns in the table.
+    prior: Floats
+    pooled: float = 0.0
+    restraint: float = 0.0  # For how many examples the present predictions count, at a horizon of one step.
 
 
-class _Examples(NamedTuple):
-    """For each row, the example whose outcome it brings, and the predictions that it makes."""
+class Scored(NamedTuple):
+    """The columns of the options' first change, the reading, its weight c(i, t), and the pooled change."""
 
-    earlier: Floats
-    importance: Floats
-    changes: Floats
-    now: Scoring
+    changes: int
+    reading: int
+    weight: int
+    pooled: int
 
 
-class _Blocks(NamedTuple):
-    delay: Delay
-    due: Block  # The step of the next update.
-    weights: Block
-    memory: Block  # A risk matrix, or a window of examples.
+_ENSEMBLE = record("method weights", "pooled restraint")
 
 
 class _Rule(NamedTuple):
+    at: Scored
     loss: Loss
-    methods: Ints
-    members: Flags  # By ensemble and option.
     update_every: int
-    caution: Floats  # By ensemble: for how many examples the present predictions count.
+    blocks: Ints  # By horizon: the step of the next update, the weights, and a risk matrix or a window of examples.
+    ensembles: np.ndarray
+    members: Flags  # By ensemble and option.
+    priors: Floats
 
 
 class OnlineRisk:
-    """Scores `options` on one subject, and keeps a vector of weights over them for each of `ensembles`."""
+    """Scores `options` on each subject, and keeps a vector of weights over them for each of `ensembles`."""
 
     def __init__(
         self,
-        risk: RiskSettings,
-        layout: Layout,
         name: str,
-        horizon: int,
         options: Sequence[str],
         ensembles: Sequence[Minimiser],
+        risk: RiskSettings,
+        layout: Layout,
+        delay: Delay,
+        at: Scored,
     ) -> None:
-        names, methods, members, caution = zip(*ensembles, strict=True)
-        self._rule = _Rule(
-            Loss.of(risk), np.array(methods), np.array(members), risk.update_every, np.array(caution, float) * horizon
-        )
         self._decay, self._by_age = _decay(risk), time_weights(risk)
-        key, (rows, columns) = f"{name} @{horizon}", risk_labels(options)
-        delay = Delay.of(layout, key, horizon, [*options, "#level", "#weight"])
-        due, weights = layout.block(f"{key} due", 1), layout.block(f"{key} weights", names, options)
-        key += f" {risk.loss} {risk.standardize:d}"
+        (rows, columns), blocks = risk_labels(options), []
+        for key in delay.keys(name):
+            start = layout.block(f"{key} due", 1).start
+            layout.block(f"{key} weights", [each.name for each in ensembles], options)
+            key += f" {risk.loss} {risk.standardize:d}"
+            if self._by_age is None:
+                layout.block(f"{key} sums", rows, columns)
+            else:
+                layout.block(f"{key} window", len(self._by_age), [*columns, "#weight", "#step"])
+            blocks.append((start, layout.size))
+        numbers = np.array([(each.method, each.weights, each.pooled, each.restraint) for each in ensembles], _ENSEMBLE)
+        members, priors = np.array([each.members for each in ensembles]), np.array([each.prior for each in ensembles])
+        self._rule = _Rule(at, Loss.of(risk), risk.update_every, np.array(blocks), numbers, members, priors)
+
+    def run(self, batch: Batch, prior: Floats) -> None:
+        """Weigh each cell's options by the losses that are known by then. `prior` is the model's, by horizon."""
         if self._by_age is None:
-            memory = layout.block(f"{key} sums", rows, columns)
+            _from_sums(batch, self._rule, prior, self._decay)
         else:
-            memory = layout.block(f"{key} window", len(self._by_age), [*columns, "#weight", "#step"])
-        self._blocks = _Blocks(delay, due, weights, memory)
-
-    def run(self, rows: Rows, changes: Floats, scoring: Scoring, priors: Floats) -> Floats:
-        """Weights by row, ensemble and option, from the losses known by then. Each ensemble has a prior."""
-        if self._by_age is None:
-            return _from_sums(rows, self._blocks, self._rule, changes, scoring, priors, self._decay)
-        return _from_window(rows, self._blocks, self._rule, changes, scoring, priors, self._by_age)
+            _from_window(batch, self._rule, prior, self._by_age)
 
 
 @kernel
-def _examples(rows: Rows, delay: Delay, changes: Floats, scoring: Scoring) -> _Examples:
-    """The predictions of a horizon ago with the change since, and their weight. A missing reading makes no example."""
-    count, size = changes.shape
-    waiting, importance = np.empty((count, size + 2)), np.empty(count)
-    for i in range(count):
-        for k in range(size):
-            waiting[i, k] = changes[i, k]
-        waiting[i, LEVEL] = np.nan if math.isnan(scoring.outcomes[i]) else scoring.level[i]
-        waiting[i, CHANGE] = scoring.weight[i]  # Until the change is known, its place is free.
-    examples = exchange(rows, delay, waiting)
-    for i in range(count):
-        importance[i], examples[i, CHANGE] = examples[i, CHANGE], scoring.outcomes[i] - examples[i, LEVEL]
-    return _Examples(examples, importance, changes, scoring)
-
-
-@kernel
-def _from_sums(
-    rows: Rows, at: _Blocks, rule: _Rule, changes: Floats, now: Scoring, priors: Floats, decay: float
-) -> Floats:
-    examples = _examples(rows, at.delay, changes, now)
-    result = np.empty((len(rows.slots), *rule.members.shape))
-    total, allowed = np.empty_like(priors[0]), np.empty(rule.members.shape[1], np.bool_)
-    present = np.empty(examples.earlier.shape[1])
-    for i, step in enumerate(rows.steps):
-        state = rows.states[rows.slots[i]]
-        sums = state[at.memory.start : at.memory.stop].reshape(total.shape)
-        weights = state[at.weights.start : at.weights.stop].reshape(rule.members.shape)
+def _from_sums(batch: Batch, rule: _Rule, prior: Floats, decay: float) -> None:
+    total, example = np.empty_like(rule.priors[0]), np.empty(rule.priors.shape[2])
+    allowed = np.empty(rule.members.shape[1], np.bool_)
+    for cell in batch.cells:
+        now, (is_due, weights, memory) = batch.table[cell.now], _parts(batch, rule, cell)
+        sums = memory.reshape(total.shape)
         risk = parts_of(sums)
-        fade = decay ** (step - risk.as_of[0])
-        for j in range(at.memory.start, at.memory.stop):
-            state[j] *= fade
-        risk.as_of[0] = step
-        if not math.isnan(examples.earlier[i, CHANGE]):
-            stand_in(examples.earlier[i], weights[0])
-            add_example(risk, examples.earlier[i], examples.importance[i], rule.loss)
-        due = _is_due(state, at.due.start, step, rule.update_every)
-        for e, method in enumerate(rule.methods):
-            if _must_refit(due, rule.members[e], examples.changes[i], weights[e], allowed):
+        fade = decay ** (cell.step - risk.as_of[0])
+        for j in range(len(memory)):
+            memory[j] *= fade
+        risk.as_of[0] = cell.step
+        weight = _past_example(batch, rule.at, cell, weights[0], example)
+        if not math.isnan(weight):
+            add_example(risk, example, weight, rule.loss)
+        for e, ensemble in enumerate(rule.ensembles):
+            if _must_refit(is_due, rule.members[e], now[rule.at.changes :], weights[e], allowed):
+                _start_from(total, rule.priors[e], ensemble.pooled, prior[cell.h])
                 for j in range(total.shape[0]):
                     for k in range(total.shape[1]):
-                        total[j, k] = sums[j, k] + priors[e, j, k]
-                weight = _present_example(examples, i, rule.caution[e], present)
+                        total[j, k] += sums[j, k]
+                weight = _present_example(now, cell.level, rule.at, ensemble.restraint * cell.horizon, example)
                 if weight > 0:
-                    add_example(parts_of(total), present, weight, rule.loss)
-                minimise(parts_of(total), method, allowed, weights[e])
+                    add_example(parts_of(total), example, weight, rule.loss)
+                minimise(parts_of(total), ensemble.method, allowed, weights[e])
             for k in range(len(allowed)):
-                result[i, e, k] = weights[e, k]
-    return result
+                now[ensemble.weights + k] = weights[e, k]
 
 
 @kernel
-def _from_window(
-    rows: Rows, at: _Blocks, rule: _Rule, changes: Floats, now: Scoring, priors: Floats, by_age: Floats
-) -> Floats:
-    examples = _examples(rows, at.delay, changes, now)
-    result = np.empty((len(rows.slots), *rule.members.shape))
-    length, width = len(by_age), examples.earlier.shape[1]
-    kept, kept_weight, allowed = (
-        np.empty((length + 1, width)),
-        np.empty(length + 1),
-        np.empty(rule.members.shape[1], np.bool_),
-    )
-    for i, step in enumerate(rows.steps):
-        state = rows.states[rows.slots[i]]
-        window = state[at.memory.start : at.memory.stop].reshape((length, -1))
-        weights = state[at.weights.start : at.weights.stop].reshape(rule.members.shape)
-        if not math.isnan(examples.earlier[i, CHANGE]):
-            stand_in(examples.earlier[i], weights[0])
-            entry = window[step % length]
-            for k in range(width):
-                entry[k] = examples.earlier[i, k]
-            entry[_WEIGHT], entry[_STEP] = examples.importance[i], step
-        count = 0
+def _from_window(batch: Batch, rule: _Rule, prior: Floats, by_age: Floats) -> None:
+    length, width, total = len(by_age), rule.priors.shape[2], np.empty_like(rule.priors[0])
+    kept, kept_weight = np.empty((length + 1, width)), np.empty(length + 1)
+    allowed = np.empty(rule.members.shape[1], np.bool_)
+    for cell in batch.cells:
+        now, (is_due, weights, memory) = batch.table[cell.now], _parts(batch, rule, cell)
+        window, count = memory.reshape((length, -1)), 0
+        newest = window[cell.step % length]
+        weight = _past_example(batch, rule.at, cell, weights[0], newest[:width])
+        if not math.isnan(weight):
+            newest[_WEIGHT], newest[_STEP] = weight, cell.step
         for entry in window:
-            if entry[_WEIGHT] > 0 and 0 <= step - entry[_STEP] < length:
+            if entry[_WEIGHT] > 0 and 0 <= cell.step - entry[_STEP] < length:
                 for k in range(width):
                     kept[count, k] = entry[k]
-                kept_weight[count] = entry[_WEIGHT] * by_age[int(step - entry[_STEP])]
+                kept_weight[count] = entry[_WEIGHT] * by_age[int(cell.step - entry[_STEP])]
                 count += 1
-        due = _is_due(state, at.due.start, step, rule.update_every)
-        for e, method in enumerate(rule.methods):
-            if _must_refit(due, rule.members[e], examples.changes[i], weights[e], allowed):
-                kept_weight[count] = _present_example(examples, i, rule.caution[e], kept[count])
+        for e, ensemble in enumerate(rule.ensembles):
+            if _must_refit(is_due, rule.members[e], now[rule.at.changes :], weights[e], allowed):
+                _start_from(total, rule.priors[e], ensemble.pooled, prior[cell.h])
+                restraint = ensemble.restraint * cell.horizon
+                kept_weight[count] = _present_example(now, cell.level, rule.at, restraint, kept[count])
                 used = count + (kept_weight[count] > 0)
-                minimise_over(kept[:used], kept_weight[:used], priors[e], rule.loss, method, allowed, weights[e])
+                minimise_over(kept[:used], kept_weight[:used], total, rule.loss, ensemble.method, allowed, weights[e])
             for k in range(len(allowed)):
-                result[i, e, k] = weights[e, k]
-    return result
+                now[ensemble.weights + k] = weights[e, k]
 
 
 @kernel
-def _present_example(examples: _Examples, row: int, caution: float, example: Floats) -> float:
+def _parts(batch: Batch, rule: _Rule, cell: Cell) -> tuple[bool, Floats, Floats]:
+    """Whether an update is due at this step, the ensembles' weights, and the memory of the losses."""
+    state, step = state_of(batch, cell, rule.blocks), cell.step
+    is_due, stop = not step < state[0], 1 + rule.members.size
+    if is_due:
+        state[0] = (step // rule.update_every + 1) * rule.update_every
+    return is_due, state[1:stop].reshape(rule.members.shape), state[stop:]
+
+
+@kernel
+def _start_from(total: Floats, own: Floats, steps: float, pooled: Floats) -> None:
+    for j in range(total.shape[0]):
+        for k in range(total.shape[1]):
+            total[j, k] = steps * pooled[j, k] + own[j, k] if steps else own[j, k]
+
+
+@kernel
+def _past_example(batch: Batch, at: Scored, cell: Cell, weights: Floats, example: Floats) -> float:
+    """The predictions of a horizon ago with the change since, and their weight. A missing reading makes none: NaN."""
+    then = batch.table[cell.then]
+    if math.isnan(cell.outcome - then[at.reading]):
+        return np.nan
+    for k in range(len(weights)):
+        example[k] = then[at.changes + k]
+    example[LEVEL], example[CHANGE] = then[at.reading], cell.outcome - then[at.reading]
+    stand_in(example, weights)
+    return float(then[at.weight])
+
+
+@kernel
+def _present_example(now: Floats, level: float, at: Scored, restraint: float, example: Floats) -> float:
     """The present predictions, as if the pooled forecast came true, and the weight to give that.
 
     This is the device of Vovk, Azoury and Warmuth. A candidate that goes further than it has ever been scored on is
     not followed on the strength of smaller steps, and as losses add up the effect fades.
     """
-    pooled = examples.now.pooled[row]
-    if caution == 0 or math.isnan(pooled):
+    if restraint == 0 or math.isnan(now[at.pooled]):
         return 0.0
-    for k, change in enumerate(examples.changes[row]):
-        example[k] = pooled if math.isnan(change) else change
-    example[LEVEL], example[CHANGE] = examples.now.level[row], pooled
-    return caution * examples.now.weight[row]
-
-
-@kernel
-def _is_due(state: Floats, due_at: int, step: int, update_every: int) -> bool:
-    if step < state[due_at]:
-        return False
-    state[due_at] = (step // update_every + 1) * update_every
-    return True
+    for k in range(len(example) + LEVEL):
+        example[k] = now[at.pooled] if math.isnan(now[at.changes + k]) else now[at.changes + k]
+    example[LEVEL], example[CHANGE] = level, now[at.pooled]
+    return float(restraint * now[at.weight])
 
 
 @kernel

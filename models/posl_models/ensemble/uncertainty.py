@@ -9,12 +9,12 @@ of misses comes to its target, for every subject and whatever the data.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from posl_models.candidates import QUANTILES, Candidates
-from posl_models.core.compiled import Floats, kernel
-from posl_models.core.delay import Delay, delay_size, keep, recall
-from posl_models.core.layout import Block, Layout, Rows
+from posl_models.candidates import POOLED_LOWER, POOLED_UPPER, QUANTILES
+from posl_models.core.batch import Batch, lines_of, state_of
+from posl_models.core.compiled import Floats, Ints, kernel
+from posl_models.core.delay import Delay
+from posl_models.core.layout import Layout
+from posl_models.ensemble.published import FORECAST, LOWER, P_BELOW, UPPER
 from posl_schemas.settings import Settings
 
 FAST_DECAY, SLOW_DECAY = 0.9, 0.995
@@ -23,10 +23,8 @@ FIRST_RATE, LAST_RATE = 0.15, 0.015  # A new subject is calibrated quickly, and 
 MAX_STRETCH = 3.0  # As a logarithm. Unbounded, a day of a stuck line would leave no interval for the day after.
 SKEW = 0.15  # The median lies this share of the two widths' difference from the mean, away from the longer tail.
 
-LOWER, UPPER, P_BELOW = range(3)  # The columns of the result.
-# The block: running means of the absolute error, their count, the two stretches, and what waits for its outcome.
-_FAST, _SLOW, _COUNT, _BELOW, _ABOVE, _WAITING = range(6)
-_FORECAST, _LOWER, _UPPER, _INTERVAL = range(4)  # What waits, and its length.
+# The state: running means of the absolute error, their count, and the two stretches.
+_STATE = _FAST, _SLOW, _COUNT, _BELOW, _ABOVE = range(5)
 
 
 @kernel
@@ -53,19 +51,11 @@ class _Rule(NamedTuple):
     high: float
 
 
-class _Inputs(NamedTuple):
-    forecast: Floats
-    quantiles: Floats
-    level: Floats
-    outcomes: Floats
-    scale: Floats
-
-
 class Calibrator:
-    def __init__(self, settings: Settings, layout: Layout, horizon: int) -> None:
-        self._h = settings.horizons.index(horizon)
-        self._block = layout.block(f"interval @{horizon}", _WAITING + delay_size(horizon, _INTERVAL))
-        self._delay = Delay(_WAITING, horizon)
+    """The forecast and its interval are in the columns from `said` on, and the model's quantiles after `given`."""
+
+    def __init__(self, settings: Settings, layout: Layout, delay: Delay, said: int, given: int) -> None:
+        self._blocks, self._said, self._given = layout.blocks(delay.keys("interval"), len(_STATE)), said, given
         low, high = settings.ranges[settings.target]
         miss = (1 - settings.coverage) / 2
         self._rule = _Rule(
@@ -77,26 +67,21 @@ class Calibrator:
             high=float(high),
         )
 
-    def run(self, rows: Rows, batch: Candidates, forecast: Floats) -> Floats:
-        """`lower`, `upper` and `p_below` for each row."""
-        quantiles = np.ascontiguousarray(batch.quantiles[:, self._h])
-        inputs = _Inputs(forecast, quantiles, batch.level, batch.outcomes, batch.scale)
-        return _calibrate(rows, self._block, self._delay, self._rule, inputs)
+    def run(self, batch: Batch) -> None:
+        _calibrate(batch, self._blocks, self._rule, self._said, self._given)
 
 
 @kernel
-def _calibrate(rows: Rows, block: Block, delay: Delay, rule: _Rule, inputs: _Inputs) -> Floats:
-    result, interval = np.empty((len(rows.slots), 3)), np.empty(_INTERVAL)
-    for i, step in enumerate(rows.steps):
-        state = rows.states[rows.slots[i], block.start : block.stop]
-        forecast, level, scale = inputs.forecast[i], inputs.level[i], inputs.scale[i]
-        recall(state, delay, step, interval)
-        if not math.isnan(interval[_FORECAST] + inputs.outcomes[i]):
-            _learn(state, inputs.outcomes[i], interval, rule.miss)
+def _calibrate(batch: Batch, blocks: Ints, rule: _Rule, said: int, given: int) -> None:
+    for cell in batch.cells:
+        (now, then), state = lines_of(batch, cell), state_of(batch, cell, blocks)
+        if not math.isnan(then[said + FORECAST] + cell.outcome):
+            _learn(state, cell.outcome, then[said:], rule.miss)
 
         # The mean absolute value of this distribution is 1, so a mean absolute error is its width.
-        own = (state[_FAST] + state[_SLOW] + scale) / 3 if state[_COUNT] else scale * delay.horizon**0.25
-        pooled_lower, pooled_upper = level + inputs.quantiles[i, 0], level + inputs.quantiles[i, 1]
+        own = (state[_FAST] + state[_SLOW] + cell.scale) / 3 if state[_COUNT] else cell.scale * cell.horizon**0.25
+        forecast = now[said + FORECAST]
+        pooled_lower, pooled_upper = cell.level + now[given + POOLED_LOWER], cell.level + now[given + POOLED_UPPER]
         below = _width(own, (forecast - pooled_lower) / rule.pooled_reach) * math.exp(state[_BELOW])
         above = _width(own, (pooled_upper - forecast) / rule.pooled_reach) * math.exp(state[_ABOVE])
         lower, upper = forecast - rule.reach * below, forecast + rule.reach * above
@@ -104,11 +89,8 @@ def _calibrate(rows: Rows, block: Block, delay: Delay, rule: _Rule, inputs: _Inp
         median = forecast - SKEW * rule.reach * (above - below)
         median = min(max(median, (lower + forecast) / 2), (upper + forecast) / 2)
         side = median - lower if rule.threshold < median else upper - median
-        result[i, LOWER], result[i, UPPER] = max(lower, rule.low), min(upper, rule.high)
-        result[i, P_BELOW] = t4_cdf(rule.reach * (rule.threshold - median) / max(side, 1e-30))
-        interval[_FORECAST], interval[_LOWER], interval[_UPPER] = forecast, lower, upper
-        keep(state, delay, step, interval)
-    return result
+        now[said + LOWER], now[said + UPPER] = max(lower, rule.low), min(upper, rule.high)
+        now[P_BELOW] = t4_cdf(rule.reach * (rule.threshold - median) / max(side, 1e-30))
 
 
 @kernel
@@ -118,10 +100,10 @@ def _width(own: float, pooled: float) -> float:
 
 @kernel
 def _learn(state: Floats, outcome: float, interval: Floats, miss: float) -> None:
-    error = abs(outcome - interval[_FORECAST])
+    error = abs(outcome - interval[FORECAST])
     state[_COUNT] += 1
     state[_FAST] += max(1 - FAST_DECAY, 1 / state[_COUNT]) * (error - state[_FAST])
     state[_SLOW] += max(1 - SLOW_DECAY, 1 / state[_COUNT]) * (error - state[_SLOW])
     rate = max(FIRST_RATE / math.sqrt(1 + state[_COUNT] / 30), LAST_RATE)
-    for side, missed in (_BELOW, outcome < interval[_LOWER]), (_ABOVE, outcome > interval[_UPPER]):
+    for side, missed in (_BELOW, outcome < interval[LOWER]), (_ABOVE, outcome > interval[UPPER]):
         state[side] = min(max(state[side] + rate * (missed - miss), -MAX_STRETCH), MAX_STRETCH)

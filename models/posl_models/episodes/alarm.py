@@ -1,19 +1,31 @@
 """Raises and clears a subject's warning."""
 
-from collections.abc import Sequence
+import math
 from typing import Literal, NamedTuple, get_args
 
-from posl_models.candidates import Candidates, Silence
-from posl_models.core.compiled import Floats
-from posl_models.core.layout import Layout
-from posl_models.episodes.probability import BLIND_AGE, Outlook
-from posl_models.features.signs import AT_RISK, BEYOND, IN_EPISODE, side
-from posl_models.features.subjects import APPROACHING, EXIT, STALE
-from posl_schemas.records import Cause, WarningKind
-from posl_schemas.settings import EpisodeSettings, Settings
+import numpy as np
 
+from posl_models.candidates import Silence
+from posl_models.core.batch import APPROACHING, EXIT, NOT_ASKED, STALE, Batch, Records, Row
+from posl_models.core.compiled import Floats, kernel
+from posl_models.core.layout import Layout
+from posl_models.features.signs import AT_RISK, BEYOND, IN_EPISODE, side
+from posl_schemas.records import Cause, WarningKind
+from posl_schemas.settings import Settings
+
+BLIND_AGE = 2  # From so many steps with no usable target on, a low risk would only describe the past.
 KINDS: tuple[WarningKind | None, ...] = (None, *get_args(WarningKind))
 NONE, IMMINENT, ONGOING, NO_SIGNAL = range(len(KINDS))
+# By row. `EpisodeRisk` fills in the first three. Then come the warning that stands, with the reading that it names or
+# zero; whether the row gets a record; and whether the warning is news, with the one before it.
+OUTLOOK = np.dtype(
+    [
+        *(("p_episode", "f8"), ("phase", "i8"), ("unsafe_steps", "i8")),
+        *(("kind", "i8"), ("reading", "f8"), ("has_record", "?")),
+        *(("is_news", "?"), ("was_silent", "?"), ("kind_before", "i8"), ("reading_before", "f8")),
+    ],
+    align=True,
+)
 # What a subject's state holds. `step` and `time` are those at which a warning would end with the stay. Two events of
 # one step and kind would be taken for a repeat, so they are a step further where one has been cleared already.
 _KIND, _CALM, _STEP, _TIME, _READING, _SILENT = range(6)
@@ -24,9 +36,13 @@ class Standing(NamedTuple):
     cause: Cause | None = None
     reading: float | None = None
 
-
-_PLAIN = [*map(Standing, (NONE, IMMINENT, ONGOING)), Standing(NO_SIGNAL, "missing")]
-_SILENCE = Standing(NO_SIGNAL, "silent")
+    @classmethod
+    def of(cls, kind: float, reading: float, is_silent: float = False) -> "Standing":
+        if is_silent:
+            return cls(NO_SIGNAL, "silent")
+        if kind == NO_SIGNAL:
+            return cls(NO_SIGNAL, "out_of_range", reading) if reading else cls(NO_SIGNAL, "missing")
+        return cls(int(kind) if kind in (IMMINENT, ONGOING) else NONE)
 
 
 class Change(NamedTuple):
@@ -38,105 +54,119 @@ class Change(NamedTuple):
     reason: Literal["recovered", "replaced", "ended"] | None = None
 
 
+def changes_between(before: Standing, now: Standing, step: int, time: int) -> list[Change]:
+    cleared = [Change(step, time, before, "replaced" if now.kind else "recovered")] if before.kind else []
+    return [*cleared, Change(step, time, now)] if now.kind else cleared
+
+
+class Alarm(NamedTuple):
+    """A silence hides the warning that the readings gave, and leaves it as it was, so no forecast depends on one."""
+
+    raise_at: float
+    lasts: int
+    threshold: float
+    side: float
+    step_seconds: int
+    at: int  # Where the warning lies in a subject's state, and likewise whether its last row was stale.
+    was_stale: int
+
+    @classmethod
+    def of(cls, settings: Settings, layout: Layout) -> "Alarm":
+        at = layout.block("warning", ["kind", "calm", "step", "time", "reading", "silent"]).start
+        rule, threshold = settings.episodes, math.nan if settings.threshold is None else float(settings.threshold)
+        was_stale = layout.block("silent", 1).start
+        return cls(float(rule.raise_at), rule.lasts, threshold, side(settings), settings.step_seconds, at, was_stale)
+
+    def end(self, state: Floats) -> list[Change]:
+        """Of a stay that is over."""
+        own = state[self.at :].tolist()
+        last = Standing.of(own[_KIND], own[_READING], own[_SILENT])
+        return [Change(int(own[_STEP]), int(own[_TIME]), last, "ended")] if last.kind else []
+
+    def fall_silent(self, state: Floats, silence: Silence) -> list[Change]:
+        """A subject that is known to have no signal is not reported again."""
+        own = state[self.at :]
+        if (before := Standing.of(*own[[_KIND, _READING, _SILENT]].tolist())).kind == NO_SIGNAL:
+            return []
+        own[[_SILENT, _STEP, _TIME]] = 1, silence.step + 1, silence.time + self.step_seconds
+        return changes_between(before, Standing(NO_SIGNAL, "silent", silence.reading), silence.step, silence.time)
+
+
+@kernel
+def sound(alarm: Alarm, batch: Batch, outlooks: Records, p_below: int) -> None:
+    """Settle each row's warning. While the target is not known, withhold a low risk, also from the column `p_below`."""
+    for i, row in enumerate(batch.rows):
+        state, outlook = batch.states[batch.slots[i]], outlooks[i]
+        own, is_stale = state[alarm.at :], row.flags & STALE > 0
+        outlook.has_record = not (row.flags & EXIT or (is_stale and state[alarm.was_stale]))  # An outage gets one.
+        state[alarm.was_stale] = is_stale
+        if row.flags & NOT_ASKED or math.isnan(alarm.threshold):
+            outlook.p_episode = np.nan
+        outlook.kind_before = int(own[_KIND]) if 0 <= own[_KIND] <= NO_SIGNAL else NONE
+        outlook.reading_before = own[_READING] if outlook.kind_before == NO_SIGNAL else 0.0
+        outlook.kind, calm = NO_SIGNAL if is_stale else NONE, 0.0
+        if not row.flags & NOT_ASKED:
+            concern = 1.0 if row.flags & APPROACHING else outlook.p_episode
+            course = outlook.phase, outlook.unsafe_steps
+            outlook.kind, calm = next_warning(alarm, outlook.kind_before, own[_CALM], concern, *course)
+        if is_stale or row.age >= BLIND_AGE:
+            _while_blind(alarm, row, outlook)
+        if outlook.kind or outlook.kind_before or own[_SILENT]:
+            own[_KIND], own[_READING], own[_CALM] = outlook.kind, outlook.reading, calm
+            _note(alarm, own, row, outlook)
+    for cell in batch.cells:
+        if batch.rows[cell.row].age >= BLIND_AGE:
+            below, outlook = batch.table[cell.now, p_below], outlooks[cell.row]
+            batch.table[cell.now, p_below] = (
+                below if (below if alarm.side > 0 else 1 - below) >= alarm.raise_at else np.nan
+            )
+            outlook.p_episode = outlook.p_episode if outlook.p_episode >= alarm.raise_at else np.nan
+
+
+@kernel
 def next_warning(
-    rule: EpisodeSettings, kind: int, calm: float, probability: float, phase: int, unsafe_steps: int = 0
+    alarm: Alarm, kind: int, calm: float, probability: float, phase: int, unsafe_steps: int
 ) -> tuple[int, float]:
     """The warning after a step with a forecast, and for how many steps an imminent one has been in doubt.
 
     It clears only once the probability has stayed under half of what raised it, so that it does not flicker.
     """
     if phase == IN_EPISODE:
-        return ONGOING, 0
+        return ONGOING, 0.0
     # Whatever the probability says, a third of an episode with no reading on the safe side is no calm.
-    is_lasting = phase == BEYOND and 3 * unsafe_steps >= rule.lasts
+    is_lasting = phase == BEYOND and 3 * unsafe_steps >= alarm.lasts
     if kind == IMMINENT:
-        calm = calm + 1 if probability < rule.raise_at / 2 and not is_lasting else 0
-        return (IMMINENT, calm) if calm < rule.lasts else (NONE, 0)
+        calm = calm + 1 if probability < alarm.raise_at / 2 and not is_lasting else 0.0
+        return (IMMINENT, calm) if calm < alarm.lasts else (NONE, 0.0)
     if phase == AT_RISK:
-        return IMMINENT if probability >= rule.raise_at else NONE, 0
-    return ONGOING if kind == ONGOING or is_lasting or probability >= rule.raise_at else NONE, 0
+        return IMMINENT if probability >= alarm.raise_at else NONE, 0.0
+    return ONGOING if kind == ONGOING or is_lasting or probability >= alarm.raise_at else NONE, 0.0
 
 
-class Alarm:
-    """A silence hides the warning that the readings gave, and leaves it as it was, so no forecast depends on one."""
+@kernel
+def _while_blind(alarm: Alarm, row: Row, outlook: Row) -> None:
+    """Nobody recovers unseen, and a reading stays named until a usable one comes.
 
-    def __init__(self, settings: Settings, layout: Layout) -> None:
-        self._rule, self._step_seconds = settings.episodes, settings.step_seconds
-        self._threshold, self._side = settings.threshold, side(settings)
-        self._at = slice(*layout.block("warning", ["kind", "calm", "step", "time", "reading", "silent"]))
-
-    def run(
-        self, batch: Candidates, states: Sequence[Floats], ended: dict[int, Floats], outlook: Outlook
-    ) -> tuple[list[Standing], list[tuple[int, Change]]]:
-        """The warning that stands after each row, and the changes, each with its row.
-
-        `states` go by row, and `ended` has those of the stays that a row ends. Only forecast rows have an outlook.
-        """
-        answers = zip(*(column.tolist() for column in outlook), strict=True)
-        standing: list[Standing] = []
-        changes: list[tuple[int, Change]] = []
-        for row, (state, flags, age) in enumerate(zip(states, batch.flags.tolist(), batch.age.tolist(), strict=True)):
-            if row in ended and (last := _published(own := ended[row][self._at].tolist())).kind:
-                changes.append((row, Change(int(own[_STEP]), int(own[_TIME]), last, "ended")))
-            own = state[self._at].tolist()
-            before = _of_the_readings(own)
-            kind, calm = NO_SIGNAL if flags & STALE else NONE, 0.0
-            if not flags & (EXIT | STALE):
-                probability, *course = next(answers)
-                concern = 1.0 if flags & APPROACHING else probability
-                kind, calm = next_warning(self._rule, before.kind, own[_CALM], concern, *course)
-            now = _PLAIN[kind]
-            if flags & STALE or age >= BLIND_AGE:
-                now = self._while_blind(before, now, batch.out_of_range.get(batch.positions.item(row)), age)
-            standing.append(now)
-            if now.kind or before.kind or own[_SILENT]:
-                told = self._note(own, now, batch.steps.item(row), batch.times.item(row))
-                changes += [(row, change) for change in told]
-                own[_CALM] = calm
-                state[self._at] = own
-        return standing, changes
-
-    def fall_silent(self, state: Floats, silence: Silence) -> list[Change]:
-        """A subject that is known to have no signal is not reported again."""
-        own = state[self._at]
-        if (before := _published(own.tolist())).kind == NO_SIGNAL:
-            return []
-        own[[_SILENT, _STEP, _TIME]] = 1, silence.step + 1, silence.time + self._step_seconds
-        return _changes(before, _SILENCE._replace(reading=silence.reading), silence.step, silence.time)
-
-    def _note(self, own: list[float], now: Standing, step: int, time: int) -> list[Change]:
-        before = _published(own)
-        own[_KIND], own[_READING] = now.kind, now.reading or 0
-        if own[_SILENT] and step < own[_STEP]:  # The step that was under way when the silence began is no news.
-            return []
-        is_news = before[:2] != now[:2] or self._is_safe(before.reading) != self._is_safe(now.reading)
-        further = is_news and before.kind == now.kind
-        own[_SILENT], own[_STEP], own[_TIME] = 0, step + further, time + further * self._step_seconds
-        return _changes(before, now, step, time) if is_news else []
-
-    def _while_blind(self, before: Standing, now: Standing, reading: float | None, age: float) -> Standing:
-        """Nobody recovers unseen, and a reading stays named until a usable one comes.
-
-        One that is far on the safe side is most often a flush or a blood sample, so it has to last.
-        """
-        has_lasted = now.kind == NO_SIGNAL or age >= self._rule.lasts
-        if reading is not None and (not self._is_safe(reading) or (has_lasted and not before.reading)):
-            return Standing(NO_SIGNAL, "out_of_range", reading)
-        return before if before.cause or not now.kind else now
-
-    def _is_safe(self, reading: float | None) -> bool:
-        return reading is not None and self._threshold is not None and self._side * (reading - self._threshold) > 0
+    One that is far on the safe side is most often a flush or a blood sample, so it has to last.
+    """
+    has_lasted = outlook.kind == NO_SIGNAL or row.age >= alarm.lasts
+    if row.out_of_range and (not _is_safe(alarm, row.out_of_range) or (has_lasted and not outlook.reading_before)):
+        outlook.kind, outlook.reading = NO_SIGNAL, row.out_of_range
+    elif outlook.kind_before == NO_SIGNAL or not outlook.kind:
+        outlook.kind, outlook.reading = outlook.kind_before, outlook.reading_before
 
 
-def _changes(before: Standing, now: Standing, step: int, time: int) -> list[Change]:
-    cleared = [Change(step, time, before, "replaced" if now.kind else "recovered")] if before.kind else []
-    return [*cleared, Change(step, time, now)] if now.kind else cleared
+@kernel
+def _note(alarm: Alarm, own: Floats, row: Row, outlook: Row) -> None:
+    if own[_SILENT] and row.step < own[_STEP]:  # The step that was under way when the silence began is no news.
+        return
+    before, now, outlook.was_silent = outlook.reading_before, outlook.reading, own[_SILENT] != 0
+    is_another = (before == 0) != (now == 0) or _is_safe(alarm, before) != _is_safe(alarm, now)
+    outlook.is_news = outlook.was_silent or outlook.kind != outlook.kind_before or is_another
+    further = outlook.is_news and outlook.kind == (NO_SIGNAL if outlook.was_silent else outlook.kind_before)
+    own[_SILENT], own[_STEP], own[_TIME] = 0, row.step + further, row.time + further * alarm.step_seconds
 
 
-def _published(own: list[float]) -> Standing:
-    return _SILENCE if own[_SILENT] else _of_the_readings(own)
-
-
-def _of_the_readings(own: list[float]) -> Standing:
-    kind = int(own[_KIND]) if 0 <= own[_KIND] < len(KINDS) else NONE
-    return Standing(kind, "out_of_range", own[_READING]) if kind == NO_SIGNAL and own[_READING] else _PLAIN[kind]
+@kernel
+def _is_safe(alarm: Alarm, reading: float) -> bool:
+    return reading != 0 and alarm.side * (reading - alarm.threshold) > 0

@@ -1,7 +1,6 @@
 """Corrects the regression where it says more than it knows: at its high end, and on noise."""
 
 import math
-from typing import NamedTuple
 
 from posl_models.core.compiled import Floats, kernel
 from posl_models.features.signs import TERMS
@@ -10,11 +9,6 @@ from posl_models.features.signs import TERMS
 _KNEE, _SLOPE, _TRUST_IN_SLOPE = -1.0, 0.6, 25.0
 APPROACH_LOG_ODDS = 0.5
 _PERSISTENCE, _LATELY, _USUALLY, _SHARE = map(TERMS.index, ("persistence_15", "mean_5", "mean_240", "beyond_240"))
-
-
-class Episode(NamedTuple):
-    lasts: int
-    within: int
 
 
 @kernel
@@ -33,7 +27,7 @@ def learn_slope(own: Floats, said: float, began: bool) -> None:
 
 
 @kernel
-def allowing_for_noise(probability: float, terms: Floats, episode: Episode) -> float:
+def allowing_for_noise(probability: float, terms: Floats, lasts: int, within: int) -> float:
     """A series that moves no further in 15 steps than in one has episodes only by chance.
 
     That holds only while its recent mean stays at its usual one, so a calm subject that begins to fall is not excused.
@@ -42,8 +36,8 @@ def allowing_for_noise(probability: float, terms: Floats, episode: Episode) -> f
     sunk = math.sinh(terms[_USUALLY]) - math.sinh(terms[_LATELY])  # In usual changes.
     is_noise = _fading(persistence, 1.1, 1.3) * _fading(sunk, 0.5, 1.0)
     share = terms[_SHARE] ** 2
-    in_a_row = share**episode.lasts  # After the first step, a new run also needs a safe reading before it.
-    by_chance = 1 - (1 - in_a_row) * (1 - (1 - share) * in_a_row) ** (episode.within - 1)
+    in_a_row = share**lasts  # After the first step, a new run also needs a safe reading before it.
+    by_chance = 1 - (1 - in_a_row) * (1 - (1 - share) * in_a_row) ** (within - 1)
     return probability + is_noise * (by_chance - probability)
 
 

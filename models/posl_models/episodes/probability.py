@@ -5,86 +5,83 @@ from typing import NamedTuple
 
 import numpy as np
 
-from posl_models.candidates import Candidates
-from posl_models.core.compiled import Floats, Ints, kernel
-from posl_models.core.delay import Delay, keep, recall
-from posl_models.core.layout import Layout, Rows
-from posl_models.episodes.calibration import APPROACH_LOG_ODDS, Episode, allowing_for_noise, learn_slope, tempered
-from posl_models.episodes.tracker import Course, Tracker
-from posl_models.features.signs import AT_RISK, PHASES, SIGNS, default_weights
-from posl_models.features.subjects import APPROACHING
+from posl_models.core.batch import APPROACHING, NOT_ASKED, Batch, Records, Row
+from posl_models.core.compiled import Floats, kernel
+from posl_models.core.layout import Layout
+from posl_models.episodes.calibration import APPROACH_LOG_ODDS, allowing_for_noise, learn_slope, tempered
+from posl_models.episodes.tracker import N_TERMS, Tracker, episode_name, track, wait_of
+from posl_models.features.signs import AT_RISK, PHASES, default_weights
 from posl_schemas.settings import Settings
 
 # Pooled and default weights count for this much information. It is high, since outcomes overlap and say little each.
 _TRUST_IN_POOLED, _TRUST_IN_DEFAULT = 200.0, 25.0
 _MEMORY = 0.5 ** (1 / 2000)
-BLIND_AGE = 2  # From so many steps with no usable target on, a low risk would only describe the past.
+_WAITING = ("#", "probability", "phase")  # The first is the step at which it is known whether an episode began.
 
 
-class Outlook(NamedTuple):
-    """By row. The last two are those of its `Course`."""
+class _Own(NamedTuple):
+    """Where a subject's own numbers lie in its state."""
 
-    p_episode: Floats
-    phases: Ints
-    unsafe_steps: Ints
-
-    @classmethod
-    def unknown(cls, rows: int) -> "Outlook":
-        return cls(np.full(rows, np.nan), np.full(rows, AT_RISK), np.zeros(rows, np.int64))
-
-
-class _Regression(NamedTuple):
-    weights: Floats
-    trust: float
-    intercepts: int  # Where the subject's own lie in its state, and likewise its slope.
+    intercepts: int
     slope: int
+    waiting: int
     is_calibrated: bool
-    episode: Episode
 
 
 class EpisodeRisk:
     def __init__(self, settings: Settings, layout: Layout) -> None:
-        self._tracker, rule = Tracker(settings, layout), settings.episodes
-        name = f"episode risk {self._tracker.name} within {rule.within}"
-        intercepts = layout.block(name, len(PHASES), ["intercept", "information"]).start
-        slope = layout.block(f"{name} slope", ["log", "information"]).start
-        self._delay = Delay.of(layout, name, self._tracker.wait, ["probability", "phase"])
-        episode = Episode(rule.lasts, rule.within)
-        self._default = _Regression(default_weights(), _TRUST_IN_DEFAULT, intercepts, slope, rule.calibrate, episode)
+        self._tracker, self._default = Tracker.of(settings, layout), default_weights()
+        name = f"episode risk {episode_name(settings)} within {settings.episodes.within}"
+        self._own = _Own(
+            intercepts=layout.block(name, len(PHASES), ["intercept", "information"]).start,
+            slope=layout.block(f"{name} slope", ["log", "information"]).start,
+            waiting=layout.block(f"{name} waiting", wait_of(self._tracker), _WAITING).start,
+            is_calibrated=settings.episodes.calibrate,
+        )
 
-    def run(self, rows: Rows, batch: Candidates) -> Outlook:
-        """A learner that sent no signs gets no probability."""
-        signs = batch.signs if batch.signs.shape[1] else np.full((len(batch), len(SIGNS)), np.nan)
-        course, regression = self._tracker.run(rows, batch.outcomes, batch.level, signs), self._default
-        if batch.episode_weights.size:
-            regression = regression._replace(weights=batch.episode_weights, trust=_TRUST_IN_POOLED)
-        probabilities = _probabilities(rows, self._delay, regression, course, batch.outcomes, batch.flags)
-        return Outlook(probabilities, course.phases, course.unsafe_steps)
+    def run(self, batch: Batch, pooled: Floats, outlooks: Records) -> None:
+        """Fill in each row's probability, its phase, and its steps since a safe reading. Its Z ends with its signs."""
+        weights, trust = (pooled, _TRUST_IN_POOLED) if pooled.size else (self._default, _TRUST_IN_DEFAULT)
+        _assess(batch, self._tracker, self._own, weights, trust, outlooks)
 
 
 @kernel
-def _probabilities(
-    rows: Rows, delay: Delay, regression: _Regression, course: Course, outcomes: Floats, flags: Ints
-) -> Floats:
-    probabilities, said, weights = np.empty(len(outcomes)), np.empty(2), regression.weights
-    for i, step in enumerate(rows.steps):
-        state, phase, is_read = rows.states[rows.slots[i]], course.phases[i], not math.isnan(outcomes[i])
-        slope = state[regression.slope : regression.slope + 2]
-        recall(state, delay, step, said)
-        if is_read and 0 <= said[0] <= 1 and 0 <= said[1] < len(weights):
-            at, began = regression.intercepts + 2 * int(said[1]), course.onsets[i] > step - delay.horizon
-            state[at + 1] = _MEMORY * state[at + 1] + said[0] * (1 - said[0])
-            state[at] += (began - said[0]) / (regression.trust + state[at + 1])  # A Newton step on the log loss.
-            if regression.is_calibrated and said[1] == AT_RISK:
-                learn_slope(slope, said[0], began)
-        logit = state[regression.intercepts + 2 * phase]
-        for j in range(weights.shape[1]):
-            logit += weights[phase, j] * course.terms[i, j]
-        if regression.is_calibrated and phase == AT_RISK:
-            logit = tempered(logit + APPROACH_LOG_ODDS * (flags[i] & APPROACHING > 0), slope)
-        probabilities[i] = 1 / (1 + math.exp(-logit))
-        if regression.is_calibrated:
-            probabilities[i] = allowing_for_noise(probabilities[i], course.terms[i], regression.episode)
-        said[0], said[1] = probabilities[i] if is_read else np.nan, phase
-        keep(state, delay, step, said)
-    return probabilities
+def _assess(batch: Batch, tracker: Tracker, own: _Own, weights: Floats, trust: float, outlooks: Records) -> None:
+    terms, wait = np.empty(N_TERMS), wait_of(tracker)
+    for i, row in enumerate(batch.rows):
+        if row.flags & NOT_ASKED:
+            continue
+        state = batch.states[batch.slots[i]]
+        phase, onset, unsafe_steps = track(tracker, state, row, batch.z[i], terms)
+        said = state[own.waiting + row.step % wait * len(_WAITING) :]
+        if (
+            said[0] == row.step > 0
+            and not math.isnan(row.outcome)
+            and 0 <= said[1] <= 1
+            and 0 <= said[2] < len(weights)
+        ):
+            _learn(state, own, said[1], int(said[2]), onset > row.step - wait, trust)
+        probability = _probability(state, own, row, phase, weights[phase], terms)
+        if own.is_calibrated:
+            probability = allowing_for_noise(probability, terms, tracker.lasts, tracker.within)
+        said[0], said[1], said[2] = row.step + wait, np.nan if math.isnan(row.outcome) else probability, phase
+        outlooks[i].p_episode, outlooks[i].phase, outlooks[i].unsafe_steps = probability, phase, unsafe_steps
+
+
+@kernel
+def _learn(state: Floats, own: _Own, said: float, phase: int, began: bool, trust: float) -> None:
+    at = own.intercepts + 2 * phase
+    state[at + 1] = _MEMORY * state[at + 1] + said * (1 - said)
+    state[at] += (began - said) / (trust + state[at + 1])  # A Newton step on the log loss.
+    if own.is_calibrated and phase == AT_RISK:
+        learn_slope(state[own.slope :], said, began)
+
+
+@kernel
+def _probability(state: Floats, own: _Own, row: Row, phase: int, weights: Floats, terms: Floats) -> float:
+    logit = state[own.intercepts + 2 * phase]
+    for j in range(len(weights)):
+        logit += weights[j] * terms[j]
+    if own.is_calibrated and phase == AT_RISK:
+        logit = tempered(logit + APPROACH_LOG_ODDS * (row.flags & APPROACHING > 0), state[own.slope :])
+    return 1 / (1 + math.exp(-logit))

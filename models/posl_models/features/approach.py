@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from posl_models.core.compiled import Flags, Floats, Ints, kernel
-from posl_models.features.columns import AGE, LEVEL, SCALE
+from posl_models.core.batch import APPROACHING, Records
+from posl_models.core.compiled import Floats, Ints, kernel
 from posl_models.features.signs import side
 from posl_models.features.target import LAGS
 from posl_schemas.settings import Settings
@@ -37,20 +37,18 @@ class Approach:
             np.array([features.index(f"lag_{lag}") for lag in lags]),
         )
 
-    def of(self, z: Floats) -> Flags:
-        """By row: whether the readings lie on a line that is about to cross, and have just reached a new extreme."""
-        return _approaches(z, self._course)
+    def flag(self, rows: Records, z: Floats) -> None:
+        """Mark the rows whose readings lie on a line that is about to cross, and have just reached a new extreme."""
+        _flag(rows, z, self._course)
 
 
 @kernel
-def _approaches(z: Floats, course: _Course) -> Flags:
-    found = np.zeros(len(z), np.bool_)
-    for i in range(len(z)):
-        margin = course.side * (z[i, LEVEL] - course.threshold) / z[i, SCALE]
-        if z[i, AGE] == 0 and margin >= 0:
+def _flag(rows: Records, z: Floats, course: _Course) -> None:
+    for i, row in enumerate(rows):
+        margin = course.side * (row.level - course.threshold) / row.scale
+        if row.age == 0 and margin >= 0:
             for window in _WINDOWS:
-                found[i] |= _is_about_to_cross(z[i], course, margin, window)
-    return found
+                row.flags |= APPROACHING * _is_about_to_cross(z[i], course, margin, window)
 
 
 @kernel

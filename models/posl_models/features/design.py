@@ -46,8 +46,8 @@ class Design:
             if not matches:
                 self._unmatched.append(pattern)
             self.names += [name for name in matches if name not in self.names]
-        self._columns = np.array([features.index(name) for name in self.names], dtype=np.intp)
-        self._distances = [j for j, name in enumerate(self.names) if _DISTANCE.fullmatch(name)]
+        self.columns = np.array([features.index(name) for name in self.names], dtype=np.intp)
+        self.distances = np.array([bool(_DISTANCE.fullmatch(name)) for name in self.names], bool)
         self._scaled = scaled
         self._recent = features.index(RECENT) if recent and scaled else None
         self._recent_input = [j for j, name in enumerate(self.names) if name == RECENT]
@@ -59,18 +59,18 @@ class Design:
                 caution(f"the pattern {pattern!r} among the `inputs` of the learner {learner!r} matches no feature")
 
     def select(self, z: Floats) -> Floats:
-        x = z.take(self._columns, axis=1)
+        x = z.take(self.columns, axis=1)
         if not self._scaled:
-            x[:, self._distances] *= z[:, SCALE, None]
+            x[:, self.distances] *= z[:, SCALE, None]
         elif self._recent is not None:
-            x[:, self._distances] /= (stretch := self._stretch(z)[:, None])
+            x[:, self.distances] /= (stretch := self._stretch(z)[:, None])
             x[:, self._recent_input] = np.log(stretch)
         return x
 
     def unit(self, z: Floats) -> Floats:
         if self._recent is not None:
             return z[:, SCALE] * self._stretch(z)
-        return z[:, SCALE].copy() if self._scaled else np.ones(len(z))
+        return z[:, SCALE] if self._scaled else np.ones(len(z))
 
     def _stretch(self, z: Floats) -> Floats:
         return np.nan_to_num(z[:, self._recent], nan=1.0).clip(0.2, 50)

@@ -25,7 +25,7 @@ class Grid:
     >>> from posl_schemas.loading import load_settings
     >>> grid = Grid(load_settings({"step_seconds": 86_400, "timezone": "Europe/London"}))
     >>> midnight = int(datetime(2021, 3, 28, tzinfo=UTC).timestamp())
-    >>> (int(grid.ahead(np.array([midnight]), 1)[0]) - midnight) / 3600
+    >>> (int(grid.ahead(np.array([midnight]), np.array([1]))[0, 0]) - midnight) / 3600
     23.0
     """
 
@@ -48,11 +48,10 @@ class Grid:
         whole = math.floor(time)
         return self.from_utc(whole) - (whole + self._offset(whole)) % math.gcd(self._step, _DAY)
 
-    def ahead(self, times: Ints, steps: int) -> Ints:
-        """When the steps begin that lie so far after those that begin at `times`."""
-        if not self._stretches:
-            return times + steps * self._step
-        return np.array([self.to_utc(start + steps * self._step) for start in self.wall(times).tolist()], np.int64)
+    def ahead(self, times: Ints, steps: Ints) -> Ints:
+        """By time and by each of `steps`: when the step begins that lies so far after the one that begins then."""
+        later = (self.wall(times) if self._stretches else times)[:, None] + steps * self._step
+        return np.vectorize(self.to_utc, "l")(later) if self._stretches else later
 
     def wall(self, starts: Ints) -> Ints:
         """What the zone's clocks show when steps begin, as seconds since they showed 1970."""

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, Ints, kernel
-from posl_models.core.layout import Block, Layout, Rows
+from posl_models.core.layout import Block, Layout
 from posl_models.features.columns import Columns
 from posl_models.features.running import (
     LAST,
@@ -60,8 +61,8 @@ class MeasurementFeatures:
         self._block = layout.block("signals", signals, 2 * _RUNNING)
         self._first = columns.add(f"{signal}.{feature}" for signal in signals for feature in _FEATURES)
 
-    def fill(self, rows: Rows, readings: Floats, z: Floats) -> None:
-        _follow(rows, self._block, self._sources, readings, self._first, z)
+    def fill(self, batch: Batch, readings: Floats) -> None:
+        _follow(batch, self._block, self._sources, readings, self._first)
 
 
 @kernel
@@ -84,15 +85,15 @@ def _others(readings: Floats, sources: _Sources) -> Floats:
 
 
 @kernel
-def _follow(rows: Rows, block: Block, sources: _Sources, readings: Floats, first_column: int, z: Floats) -> None:
+def _follow(batch: Batch, block: Block, sources: _Sources, readings: Floats, first_column: int) -> None:
     others = _others(readings, sources)
-    for i, step in enumerate(rows.steps):
-        state = rows.states[rows.slots[i], block.start : block.stop]
+    for i, row in enumerate(batch.rows):
+        state, step = batch.states[batch.slots[i], block.start : block.stop], row.step
         for j in range(others.shape[1]):
             own = state[2 * j * _RUNNING : 2 * (j + 1) * _RUNNING]
             if step + 1 >= own[NOW]:  # Else it is backfilled.
                 begin(own[:_RUNNING], own[_RUNNING:], step)
-                _follow_one(own, step, others[i, j], z[i, first_column + j * _WIDTH :])
+                _follow_one(own, step, others[i, j], batch.z[i, first_column + j * _WIDTH :])
 
 
 @kernel

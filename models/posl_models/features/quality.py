@@ -1,9 +1,8 @@
 """How far a step's input can be trusted. This labels a forecast; it never discards a reading."""
 
-import numpy as np
-
+from posl_models.core.batch import Records
 from posl_models.core.compiled import Floats, Ints, kernel
-from posl_models.features.columns import AGE, LEVEL, STUCK
+from posl_models.features.columns import STUCK
 from posl_models.features.measurements import envelope_columns
 from posl_models.features.summary import feature_names
 from posl_schemas.records import Quality
@@ -21,23 +20,21 @@ class QualityCheck:
         self._median = feature_names(settings).index("median_5")
         self._envelope = envelope_columns(settings)
 
-    def run(self, z: Floats, readings: Floats) -> Ints:
-        """An index into `QUALITIES` for each row."""
-        return _judge(z, readings, self._median, self._envelope)
+    def label(self, rows: Records, z: Floats, readings: Floats) -> None:
+        """Give each row its index into `QUALITIES`."""
+        _label(rows, z, readings, self._median, self._envelope)
 
 
 @kernel
-def _judge(z: Floats, readings: Floats, median: int, envelope: Ints) -> Ints:
-    quality = np.empty(len(z), np.int64)
-    for i in range(len(z)):
-        level, suspect = z[i, LEVEL], abs(z[i, median]) > SPIKE_SCALES
+def _label(rows: Records, z: Floats, readings: Floats, median: int, envelope: Ints) -> None:
+    for i, row in enumerate(rows):
+        suspect = abs(z[i, median]) > SPIKE_SCALES
         if len(envelope):
             low, high = readings[i, envelope[0]], readings[i, envelope[1]]
-            suspect = suspect or level < low or level > high or high - low < NARROW_SHARE * level
-        if z[i, AGE] > 0:
-            quality[i] = _CARRIED
+            suspect = suspect or row.level < low or row.level > high or high - low < NARROW_SHARE * row.level
+        if row.age > 0:
+            row.quality = _CARRIED
         elif z[i, STUCK] >= STUCK_STEPS:
-            quality[i] = _STUCK
+            row.quality = _STUCK
         else:
-            quality[i] = _SUSPECT if suspect else _GOOD
-    return quality
+            row.quality = _SUSPECT if suspect else _GOOD

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, Ints, kernel
-from posl_models.core.layout import Block, Layout, Rows
+from posl_models.core.layout import Block, Layout
 from posl_models.features.columns import LEVEL, SCALE, Columns
 from posl_models.features.running import distance
 
@@ -42,8 +43,8 @@ class FurtherPast:
         # The last step, plus one, and then the ring.
         self._block = layout.block("further past", 1 + max([*lags, *windows]) + 1)
 
-    def fill(self, rows: Rows, readings: Floats, z: Floats) -> None:
-        _follow(rows, self._block, self._lookback, readings, z)
+    def fill(self, batch: Batch, readings: Floats) -> None:
+        _follow(batch, self._block, self._lookback, readings)
 
 
 @kernel
@@ -89,10 +90,10 @@ def _insert(ordered: Floats, count: int, value: float) -> None:
 
 
 @kernel
-def _follow(rows: Rows, block: Block, lookback: Lookback, readings: Floats, z: Floats) -> None:
+def _follow(batch: Batch, block: Block, lookback: Lookback, readings: Floats) -> None:
     ordered = np.empty(block.stop - block.start)
-    for i, step in enumerate(rows.steps):
-        state = rows.states[rows.slots[i], block.start : block.stop]
+    for i, row in enumerate(batch.rows):
+        state, step = batch.states[batch.slots[i], block.start : block.stop], row.step
         remember(state[1:], int(state[0]) - 1, step, readings[i, 0])
         state[0] = max(state[0], step + 1)
-        describe_recent(state[1:], step, lookback, ordered, z[i])
+        describe_recent(state[1:], step, lookback, ordered, batch.z[i])

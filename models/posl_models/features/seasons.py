@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, Ints, kernel
-from posl_models.core.layout import Block, Layout, Rows
-from posl_models.features.columns import LEVEL, SCALE, Columns, at_horizon
+from posl_models.core.layout import Block, Layout
+from posl_models.features.columns import Columns, at_horizon
 from posl_models.features.grid import Grid
 from posl_models.features.running import accumulate, decay, distance, mean
 from posl_schemas.settings import Settings
@@ -53,7 +54,7 @@ class _Season(NamedTuple):
 
 class SeasonFeatures:
     def __init__(self, settings: Settings, layout: Layout, columns: Columns) -> None:
-        self._grid, self._leads = Grid(settings), (0, *settings.horizons)
+        self._grid, self._leads = Grid(settings), np.array([0, *settings.horizons])
         self._seasons = []
         for name, seconds in settings.season_seconds.items():
             bin_seconds = settings.step_seconds * math.ceil(seconds / settings.step_seconds / MAX_BINS)
@@ -63,30 +64,31 @@ class SeasonFeatures:
             ahead = columns.add(at_horizon(f"season_{name}.{each}", h) for h in settings.horizons for each in _AHEAD)
             self._seasons.append(_Season(seconds, bin_seconds, bins, block, present, ahead))
 
-    def fill(self, rows: Rows, readings: Floats, times: Ints, z: Floats) -> None:
+    def fill(self, batch: Batch) -> None:
         if self._seasons:
-            wall = np.column_stack([self._grid.wall(self._grid.ahead(times, lead)) for lead in self._leads])
+            times = self._grid.ahead(batch.rows["time"], self._leads)
+            wall = self._grid.wall(times.ravel()).reshape(times.shape)
             for season in self._seasons:
-                _follow(rows, season, readings[:, 0].copy(), wall - _MONDAY, z)
+                _follow(batch, season, wall - _MONDAY)
 
 
 @kernel
-def _follow(rows: Rows, season: _Season, target: Floats, wall: Ints, z: Floats) -> None:
+def _follow(batch: Batch, season: _Season, wall: Ints) -> None:
     """`wall` has each row's time, and then its time at each horizon."""
     now, then = np.empty(1 + len(HALF_LIVES)), np.empty(1 + len(HALF_LIVES))
-    for i, step in enumerate(rows.steps):
-        state = rows.states[rows.slots[i], season.block.start : season.block.stop]
+    for i, row in enumerate(batch.rows):
+        state, step = batch.states[batch.slots[i], season.block.start : season.block.stop], row.step
         if step + 1 < state[_STEP]:  # Backfilled.
             continue
         visit, phase = _visit(season, wall[i, 0]), wall[i, 0] % season.seconds / season.seconds
-        _take(state, season, visit, step, target[i])
-        present, last, scale = z[i, season.present :], z[i, LEVEL], z[i, SCALE]
+        _take(state, season, visit, step, row.outcome)
+        present, last, scale = batch.z[i, season.present :], row.level, row.scale
         present[_PHASE], present[_SIN], present[_COS] = phase, math.sin(math.tau * phase), math.cos(math.tau * phase)
         _look_up(state, season, visit - season.bins, now)
         for j in range(len(now)):
             present[_LAG + j] = distance(now[j], last, scale)
         for h in range(wall.shape[1] - 1):
-            due, ahead = _visit(season, wall[i, 1 + h]), z[i, season.ahead + h * _AHEAD_WIDTH :]
+            due, ahead = _visit(season, wall[i, 1 + h]), batch.z[i, season.ahead + h * _AHEAD_WIDTH :]
             # As few whole seasons back as reach the past.
             _look_up(state, season, due - season.bins * max(1, math.ceil((due - visit) / season.bins)), then)
             for j in range(len(now)):

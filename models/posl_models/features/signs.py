@@ -14,7 +14,7 @@ _LEVELS = ("median_5", "mean_5", "mean_30", "mean_240", "extreme")
 _RESTLESSNESS = ("persistence_15", "volatility_15", "volatility_3", "spread_60")
 # `reach` is how far the pooled quantile on the bad side lies from the forecast, and `room` the margin in such reaches.
 _OF_THE_FORECAST = ("level", "forecast", "reach", "room")
-_N_FIRST = len(_OF_THE_FORECAST)
+_N_FIRST, _N_LEVELS = len(_OF_THE_FORECAST), len(_LEVELS)
 SIGNS = (*_OF_THE_FORECAST, *_LEVELS, *_RESTLESSNESS)
 # From the subject's own episodes: the share of its recent steps beyond the threshold, and in an episode.
 BEYOND_HALF_LIVES, EPISODE_HALF_LIVES = (5.0, 30.0, 240.0), (60.0, 720.0)
@@ -54,36 +54,32 @@ def side(settings: Settings) -> float:
 class Signs:
     def __init__(self, settings: Settings, features: Sequence[str]) -> None:
         self._threshold, self._side = settings.threshold, side(settings)
+        self.names = () if settings.threshold is None else tuple(f"#{name}" for name in SIGNS)
         self.nearest = int(np.argmin(settings.horizons))  # The horizon whose pooled forecast is a sign.
         self.quantile = "lower" if self._side > 0 else "upper"
         extreme = "min_15" if self._side > 0 else "max_15"
-        self._levels = np.array([features.index(extreme if name == "extreme" else name) for name in _LEVELS])
-        self._restlessness = np.array([features.index(name) for name in _RESTLESSNESS])
+        self._columns = np.array([features.index(extreme if name == "extreme" else name) for name in SIGNS[_N_FIRST:]])
 
-    def of(self, z: Floats, pooled_change: Floats, quantile: Floats) -> Floats:
-        """By row and sign. With no threshold there are none."""
-        if self._threshold is None:
-            return np.empty((len(z), 0))
-        pooled = np.column_stack([pooled_change, quantile])
-        return _signs(z, pooled, float(self._threshold), self._side, self._levels, self._restlessness)
+    def fill(self, signs: Floats, z: Floats, pooled_change: Floats, quantile: Floats) -> None:
+        """Write them into the last columns of `signs`. With no threshold there are none."""
+        if self._threshold is not None:
+            _fill(signs, z, pooled_change.copy(), quantile.copy(), float(self._threshold), self._side, self._columns)
 
 
 @kernel
-def _signs(z: Floats, pooled: Floats, threshold: float, side: float, levels: Ints, restlessness: Ints) -> Floats:
-    signs = np.empty((len(z), _N_FIRST + len(levels) + len(restlessness)))
+def _fill(out: Floats, z: Floats, pooled: Floats, quantile: Floats, threshold: float, side: float, at: Ints) -> None:
     for i in range(len(z)):
-        margin = (z[i, LEVEL] - threshold) / z[i, SCALE]
-        signs[i, 0] = np.arcsinh(side * margin)
-        ahead = side * (margin + _or_zero(pooled[i, 0] / z[i, SCALE]))
-        reach = np.maximum(side * (pooled[i, 0] - pooled[i, 1]) / z[i, SCALE], 0.2)
-        signs[i, 1] = np.arcsinh(ahead)
-        signs[i, 2] = _or_zero(np.log(reach))
-        signs[i, 3] = _or_zero(np.arcsinh(2 * ahead / reach))
-        for j, column in enumerate(levels):
-            signs[i, _N_FIRST + j] = np.arcsinh(side * (margin + _or_zero(z[i, column])))
-        for j, column in enumerate(restlessness):
-            signs[i, _N_FIRST + len(levels) + j] = _or_zero(np.log(z[i, column] + 0.1))
-    return signs
+        signs, scale = out[i, -_N_FIRST - len(at) :], z[i, SCALE]
+        margin = (z[i, LEVEL] - threshold) / scale
+        ahead = side * (margin + _or_zero(pooled[i] / scale))
+        reach = np.maximum(side * (pooled[i] - quantile[i]) / scale, 0.2)
+        signs[0], signs[1] = np.arcsinh(side * margin), np.arcsinh(ahead)
+        signs[2], signs[3] = _or_zero(np.log(reach)), _or_zero(np.arcsinh(2 * ahead / reach))
+        for j, column in enumerate(at):
+            if j < _N_LEVELS:
+                signs[_N_FIRST + j] = np.arcsinh(side * (margin + _or_zero(z[i, column])))
+            else:
+                signs[_N_FIRST + j] = _or_zero(np.log(z[i, column] + 0.1))
 
 
 @kernel

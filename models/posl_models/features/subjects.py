@@ -7,6 +7,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from posl_models.core.batch import EXIT, FIRST, REVISION
 from posl_models.core.compiled import Floats
 from posl_models.core.layout import Layout
 from posl_models.core.states import States
@@ -17,9 +18,6 @@ from posl_models.features.timekeeper import Timekeeper
 from posl_schemas.records import Observation
 from posl_schemas.settings import Settings
 
-# A row's flags: it begins a stay; its target is too old to forecast from; it is no step, but the subject's exit;
-# its target is on a steady course across the threshold.
-FIRST, STALE, EXIT, APPROACHING = 1, 2, 4, 8
 NO_NUMBERS = np.empty(0)
 
 ROWS_PER_INPUT = 8  # More than an observation can close: those that waited, a held sample's, its own, an exit.
@@ -33,7 +31,7 @@ class SubjectState:
     numbers: Floats  # Empty after the exit, when only the clock is kept, to refuse old records.
 
 
-class Row(msgspec.Struct, gc=False):
+class Closed(msgspec.Struct, gc=False):
     subject: str
     position: int
     flags: int
@@ -51,8 +49,8 @@ class Subjects:
 
     def close_steps(
         self, states: States[Any], inputs: Sequence[tuple[int, Observation]]
-    ) -> tuple[list[Row], list[tuple[int, Refusal]]]:
-        rows: list[Row] = []
+    ) -> tuple[list[Closed], list[tuple[int, Refusal]]]:
+        rows: list[Closed] = []
         refusals: list[tuple[int, Refusal]] = []
         for position, observation in inputs:
             self._take(states, position, observation, rows)
@@ -61,7 +59,7 @@ class Subjects:
                 self._timekeeper.refused.clear()
         return rows, refusals
 
-    def _take(self, states: States[Any], position: int, observation: Observation, rows: list[Row]) -> None:
+    def _take(self, states: States[Any], position: int, observation: Observation, rows: list[Closed]) -> None:
         subject = observation.subject_id
         state = states.get(subject)
         if type(state) is not SubjectState:
@@ -80,13 +78,13 @@ class Subjects:
                 state.numbers = self._layout.new()
             if self._settings.link_by:
                 step = self._link(states, subject, step)
-            rows.append(Row(subject, position, FIRST if step.first else 0, state.numbers, step))
+            rows.append(Closed(subject, position, FIRST * step.first | REVISION * step.revision, state.numbers, step))
             position += not step.revision  # A revision is not passed on.
         self._timekeeper.steps.clear()
         if clock.exited and state.numbers is not NO_NUMBERS:
             state.numbers = NO_NUMBERS
             # To the kernels, an exit is a blank step of a blank state.
-            rows.append(Row(subject, position, EXIT, self._layout.new(), self._blank))
+            rows.append(Closed(subject, position, EXIT, self._layout.new(), self._blank))
         states[subject] = state
 
     def _bar(self, states: States[Any], newcomer: Observation) -> Refusal | None:

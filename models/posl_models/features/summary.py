@@ -7,8 +7,9 @@ that is not known is NaN.
 
 import numpy as np
 
+from posl_models.core.batch import Batch, Records
 from posl_models.core.compiled import Floats, Ints
-from posl_models.core.layout import Layout, Rows
+from posl_models.core.layout import Layout
 from posl_models.features.columns import Columns
 from posl_models.features.context import context_features
 from posl_models.features.measurements import MeasurementFeatures
@@ -27,18 +28,18 @@ class Summariser:
         self._context = columns.add(context)
         self.names, self.last_value = columns.names, self._target.last_value
 
-    def run(self, rows: Rows, readings: Floats, times: Ints) -> Floats:
+    def run(self, states: Floats, slots: Ints, rows: Records, readings: Floats) -> Floats:
         """Take in each row, and return Z.
 
         Its readings are the measurements, the target first; the linked subjects' mean; and the context's features.
         """
-        z = np.full((len(readings), len(self.names)), np.nan)
-        self._target.fill(rows, readings, z)
-        self._measurements.fill(rows, readings, z)
-        self._seasons.fill(rows, readings, times, z)
+        batch = Batch(states, slots, rows, np.full((len(rows), len(self.names)), np.nan))
+        self._target.fill(batch, readings)
+        self._measurements.fill(batch, readings)
+        self._seasons.fill(batch)
         if self._n_context:
-            z[:, self._context : self._context + self._n_context] = readings[:, -self._n_context :]
-        return z
+            batch.z[:, self._context : self._context + self._n_context] = readings[:, -self._n_context :]
+        return batch.z
 
 
 def feature_names(settings: Settings) -> list[str]:

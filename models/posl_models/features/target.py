@@ -1,12 +1,13 @@
-"""The features of the target's own past."""
+"""The features of the target's own past. They also give a row its outcome, level, scale and age."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, kernel
-from posl_models.core.layout import Block, Layout, Rows
+from posl_models.core.layout import Block, Layout
 from posl_models.features.columns import AGE, LEVEL, RELATIVE_SCALE, SCALE, STEP, STUCK, Columns
 from posl_models.features.recent import FurtherPast, Lookback, describe_recent, remember
 from posl_models.features.running import (
@@ -74,20 +75,18 @@ class TargetFeatures:
         running = state[self._block.start :]
         return running.item(LAST) if running[SEEN_AT] > 0 else None
 
-    def fill(self, rows: Rows, readings: Floats, z: Floats) -> None:
-        _follow(rows, self._block, self._lookback, self._columns, self._least, readings, z)
+    def fill(self, batch: Batch, readings: Floats) -> None:
+        _follow(batch, self._block, self._lookback, self._columns, self._least, readings)
         if self._further:
-            self._further.fill(rows, readings, z)
+            self._further.fill(batch, readings)
 
 
 @kernel
-def _follow(
-    rows: Rows, block: Block, lookback: Lookback, at: _Columns, least: _Least, readings: Floats, z: Floats
-) -> None:
+def _follow(batch: Batch, block: Block, lookback: Lookback, at: _Columns, least: _Least, readings: Floats) -> None:
     ordered = np.empty(HISTORY)
-    for i, step in enumerate(rows.steps):
-        state, value = rows.states[rows.slots[i], block.start : block.stop], readings[i, 0]
-        running, ring = state[:_RUNNING], state[2 * _RUNNING :]
+    for i, row in enumerate(batch.rows):
+        state, step, value = batch.states[batch.slots[i], block.start : block.stop], row.step, readings[i, 0]
+        running, ring, row.outcome = state[:_RUNNING], state[2 * _RUNNING :], value
         remember(ring, int(running[NOW]) - 1, step, value)
         if step + 1 < running[NOW]:  # Backfilled. It moves the running values only if it is the newest reading.
             for each in running, state[_RUNNING : 2 * _RUNNING]:
@@ -98,8 +97,9 @@ def _follow(
         if not math.isnan(value):
             _update(running, ring, step, value, least)
         if running[SEEN_AT] > 0:
-            _describe(running, step, least, at, z[i])
-            describe_recent(ring, step, lookback, ordered, z[i])
+            _describe(running, step, least, at, batch.z[i])
+            describe_recent(ring, step, lookback, ordered, batch.z[i])
+        row.level, row.scale, row.age = batch.z[i, LEVEL], batch.z[i, SCALE], batch.z[i, AGE]
 
 
 @kernel

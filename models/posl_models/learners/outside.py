@@ -14,8 +14,7 @@ class OutsideForecasts:
         names = [[at_horizon(f"{name}.prediction", h) for name in settings.outside] for h in settings.horizons]
         self._columns = np.array([list(map(features.index, of_horizon)) for of_horizon in names], np.intp)
 
-    def changes(self, z: Floats) -> Floats:
-        """By row, horizon and candidate. NaN where none came."""
-        if not self._columns.size:
-            return np.empty((len(z), *self._columns.shape))
-        return z[:, self._columns] - z[:, LEVEL, None, None]
+    def fill(self, z: Floats, predictions: Floats, first: int) -> None:
+        """Their changes, into `predictions` by row and horizon, from the column `first` on. NaN where none came."""
+        if self._columns.size:
+            predictions[..., first : first + self._columns.shape[1]] = z[:, self._columns] - z[:, LEVEL, None, None]

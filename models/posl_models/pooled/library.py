@@ -2,29 +2,22 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from posl_models.candidates import QUANTILES
-from posl_models.core.compiled import Floats, Ints
+from posl_models.candidates import CHANGES, POOLED, POOLED_LOWER, QUANTILES, held
+from posl_models.core.batch import Records
+from posl_models.core.compiled import Floats, kernel
 from posl_models.core.labels import relabel, relabel_prior
 from posl_models.core.risk_matrix import equal_weights_prior, risk_shape
 from posl_models.features.covariates import encode_covariates
 from posl_models.features.design import Design
 from posl_models.features.signs import no_weights
 from posl_models.features.summary import feature_names
-from posl_models.pooled.model import Fitted, PooledModel, contents_of
-from posl_models.pooled.weights import blend_of, historical_weights
+from posl_models.pooled.model import PooledModel, contents_of
+from posl_models.pooled.weights import historical_weights
 from posl_schemas.records import Baseline
 from posl_schemas.settings import Settings
-
-
-class PooledPredictions(NamedTuple):
-    changes: Floats
-    quantiles: Floats
-    weights: Floats
-    blend: Floats  # The pooled forecast of the change, by row and horizon.
 
 
 class HistoricalLibrary:
@@ -33,7 +26,7 @@ class HistoricalLibrary:
     def __init__(self, settings: Settings, model: PooledModel | None) -> None:
         self.model, self._settings = model, settings
         self._pooled_ensembles, size = settings.pooled_ensembles, len(settings.candidates)
-        self._size = size
+        self._range = settings.ranges[settings.target]
         self.prior = np.zeros((len(settings.horizons), *risk_shape(size)))
         self._blend = np.zeros((len(settings.horizons), len(settings.historical)))
         self.episode_weights = no_weights()
@@ -55,12 +48,16 @@ class HistoricalLibrary:
         # Learners with the same inputs share a design. Those are whole names, so its horizon does not matter.
         design_of = functools.cache(functools.partial(Design, columns, horizon=0))
 
-        def scorers(fitted: dict[str, Fitted], names: Sequence[str]) -> list[tuple[int, Design, Fitted]]:
-            found = [(k, fitted[name]) for k, name in enumerate(names) if name in fitted]
-            return [(k, design_of(tuple(each.inputs), each.scaled, recent=each.recent), each) for k, each in found]
-
-        self._learners = {h: scorers(fit.learners, list(settings.historical)) for h, fit in self._fits}
-        self._quantiles = {h: scorers(fit.quantiles, list(QUANTILES)) for h, fit in self._fits}
+        self._scorers = [
+            (h, column, design_of(tuple(each.inputs), each.scaled, recent=each.recent), each.predictor)
+            for h, fit in self._fits
+            for fitted, names, first in (
+                (fit.learners, settings.historical, CHANGES),
+                (fit.quantiles, QUANTILES, POOLED_LOWER),
+            )
+            for column, name in enumerate(names, first)
+            if (each := fitted.get(name))
+        ]
         if (trained.risk.loss, trained.risk.standardize) == (settings.risk.loss, settings.risk.standardize):
             priors = np.array([fit.prior for fit in contents.fits])
             self.prior = relabel_prior(priors, (trained.horizons, settings.horizons), self._names)
@@ -68,35 +65,40 @@ class HistoricalLibrary:
             fitted = np.array([name in fit.learners for name in settings.historical], bool)
             self._blend[h] = historical_weights(self.prior[h], fitted)
 
-    def run(self, z: Floats, baselines: Sequence[Baseline], steps: Ints) -> PooledPredictions:
-        settings = self._settings
-        shape = (len(z), len(settings.horizons))
-        result = PooledPredictions(
-            changes=np.full((*shape, len(settings.historical)), np.nan),
-            quantiles=np.full((*shape, len(QUANTILES)), np.nan),
-            weights=np.zeros((*shape, len(self._pooled_ensembles), self._size)),
-            blend=np.full(shape, np.nan),
-        )
+    def run(self, rows: Records, z: Floats, baselines: Sequence[Baseline], table: Floats) -> None:
+        """Fill in the model's columns of `Candidates.predictions`. `table` has a line for each row and horizon."""
         if self.model is None or not len(z):
-            return result
+            return
         covariates = encode_covariates(self._covariates, baselines)
         x = z if self._has_same_features else relabel(z, np.nan, None, self._features)
         if self._covariates:
             x = np.concatenate([x, covariates], axis=1)
         inputs: dict[Design, tuple[Floats, Floats]] = {}
-        for h, fit in self._fits:
-            for scorers, out in (self._learners[h], result.changes), (self._quantiles[h], result.quantiles):
-                for k, design, fitted in scorers:
-                    if design not in inputs:
-                        inputs[design] = design.select(x), design.unit(x)
-                    selected, unit = inputs[design]
-                    np.multiply(fitted.predictor.predict(selected), unit, out[:, h, k])
-            result.blend[:, h] = blend_of(result.changes[:, h], self._blend[h])
-            for e, name in enumerate(self._pooled_ensembles):
+        n_horizons, size = len(self._blend), len(self._names[1])
+        lines = len(z) * n_horizons
+        for h, column, design, predictor in self._scorers:
+            selected, unit = inputs.get(design) or inputs.setdefault(design, (design.select(x), design.unit(x)))
+            np.multiply(predictor.predict(selected), unit, table[h:lines:n_horizons, column])
+        _pool(rows, table, self._blend, *self._range)
+        for e, name in enumerate(self._pooled_ensembles, 1):
+            for h, fit in self._fits:
                 if name in fit.ensembles:
-                    weights = fit.ensembles[name].predict(baselines, covariates, steps)
-                    result.weights[:, h, e] = relabel(weights, 0, None, self._names)
-        return result
+                    weights = relabel(
+                        fit.ensembles[name].predict(baselines, covariates, rows["step"]), 0, None, self._names
+                    )
+                    table[h:lines:n_horizons, CHANGES + e * size : CHANGES + (e + 1) * size] = weights
+
+
+@kernel
+def _pool(rows: Records, table: Floats, weights: Floats, low: float, high: float) -> None:
+    """The pooled forecast blends the historical learners. With none that has weight, there is none."""
+    for i, row in enumerate(rows):
+        for h in range(len(weights)):
+            line, blend = table[i * len(weights) + h], 0.0 if weights[h].any() else np.nan
+            for k, weight in enumerate(weights[h]):
+                blend += weight * line[CHANGES + k] if weight > 0 else 0.0
+                line[CHANGES + k] = held(line[CHANGES + k], row.level, low, high)
+            line[POOLED] = held(blend, row.level, low, high)
 
 
 def _episode_of(settings: Settings) -> tuple[object, ...]:

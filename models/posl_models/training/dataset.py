@@ -1,15 +1,19 @@
 """A sample's stays as a table for training: the same Z that the learner stage would have made of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import chain, compress
 
 import numpy as np
 
+from posl_models.candidates import CHANGES, POOLED
+from posl_models.core.batch import BATCH_SIZE, rows_of
 from posl_models.core.compiled import Flags, Floats, Ints
-from posl_models.core.layout import Layout, Rows
+from posl_models.core.delay import Delay, by_row
+from posl_models.core.layout import Layout
 from posl_models.features.summary import Summariser
-from posl_models.learners.individual.adapted import AdaptedInputs, AdaptedLibrary
+from posl_models.learners.individual.adapted import AdaptedInputs
 from posl_models.learners.individual.library import IndividualLibrary
+from posl_models.learners.outside import OutsideForecasts
 from posl_models.training.sample import Stay
 from posl_schemas.settings import Settings
 
@@ -25,12 +29,12 @@ class Dataset:
         times = np.concatenate([np.array(stay.times, np.int64) for stay in stays])
         layout = Layout()
         summariser = Summariser(settings, layout)
-        z = summariser.run(Rows(np.zeros((len(stays), layout.size)), slots, steps), readings, times)
+        rows = rows_of(len(steps), step=steps, time=times)
+        z = summariser.run(np.zeros((len(stays), layout.size)), slots, rows, readings)
 
         read = ~np.isnan(readings[:, 0])
         self.features, self.z, self.target = summariser.names, z[read], readings[read, 0]
-        self.slots, self.steps = slots[read], steps[read]
-        self.times = times[read]
+        self.rows, self.slots, self.steps, self.times = rows[read], slots[read], steps[read], times[read]
         self.baselines = [*compress(chain.from_iterable(stay.baseline_of_each_step() for stay in stays), read.tolist())]
 
     def changes(self, horizon: int) -> Floats:
@@ -44,20 +48,35 @@ class Dataset:
         later = np.minimum(np.searchsorted(keys, keys + steps), len(keys) - 1)
         return later, keys[later] == keys + steps
 
-    def individual_changes(self) -> Floats:
-        """The individual learners' predictions, by row, horizon and learner. Being online, they are out of sample."""
-        layout = Layout()
-        library = IndividualLibrary(self._settings.individual, self._settings.horizons, self.features, layout)
-        return self._stay_by_stay(library.run, layout, self.z, self.target)
+    def online_changes(self, with_individual: bool) -> Floats:
+        """By row, horizon and individual learner or outside forecast. Being online, they are out of sample."""
+        settings, size = self._settings, len(self._settings.individual)
+        changes = np.zeros((len(self.z), len(settings.horizons), size + len(settings.outside)))
+        OutsideForecasts(settings, self.features).fill(self.z, changes, size)
+        if with_individual:
+            delay = Delay(layout := Layout(), settings.horizons)
+            library = IndividualLibrary(settings.individual, self.features, layout, delay, delay.columns(size).start)
+            self._replay(library, layout, delay, self.z, changes[..., :size])
+        return changes
 
-    def adapted_changes(self, historical: Floats, pooled: Floats) -> Floats:
-        """The same for the adapted learners, given out-of-fold predictions and their blend."""
-        layout, inputs = Layout(), AdaptedInputs(self._settings).select(self.z, historical, pooled)
-        return self._stay_by_stay(AdaptedLibrary(self._settings, layout).run, layout, inputs, self.target, pooled)
+    def adapted_changes(self, h: int, rows: Ints, historical: Floats, pooled: Floats) -> Floats:
+        """The same for the adapted learners at some rows of one horizon, given out-of-fold changes and their blend."""
+        settings, adapted = self._settings, AdaptedInputs(self._settings)
+        table = np.full((len(self.z), len(settings.horizons), CHANGES + len(settings.candidates)), np.nan)
+        table[rows, h, POOLED], table[rows, h, CHANGES : CHANGES + historical.shape[1]] = pooled, historical
+        delay = Delay(layout := Layout(), settings.horizons)
+        library = adapted.library(layout, delay, delay.columns(table.shape[2]).start)
+        self._replay(library, layout, delay, adapted.select(self.z, table.reshape(-1, table.shape[2])), table)
+        return table[rows, h, -len(settings.adapted) :]
 
-    def _stay_by_stay(self, run: Callable[..., Floats], layout: Layout, *by_row: Floats) -> Floats:
-        parts = []
-        for rows in np.split(np.arange(len(self.z)), np.flatnonzero(np.diff(self.slots)) + 1):
-            alone = Rows(np.zeros((1, layout.size)), np.zeros(len(rows), np.int64), self.steps[rows])
-            parts.append(run(alone, *(each[rows] for each in by_row)))
-        return np.concatenate(parts)
+    def _replay(self, library: IndividualLibrary, layout: Layout, delay: Delay, z: Floats, table: Floats) -> None:
+        """`table` is the first columns of the delay's, before and after."""
+        for stay in np.split(np.arange(len(z)), np.flatnonzero(np.diff(self.slots)) + 1):
+            state = layout.new()[None]
+            for some in np.split(stay, range(BATCH_SIZE, len(stay), BATCH_SIZE)):
+                batch = delay.open(state, np.zeros(len(some), np.int64), self.rows[some], z[some])
+                own = by_row(batch, len(delay.horizons))[..., : table.shape[2]]
+                own[:] = table[some]
+                library.run(batch)
+                delay.close(batch)
+                table[some] = own

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from posl_models.candidates import POOLED, prediction_width
 from posl_models.core.compiled import Floats, Ints
-from posl_models.features.columns import LEVEL
-from posl_models.learners.plausible import hold_within
 from posl_models.pooled.library import HistoricalLibrary
 from posl_models.pooled.model import PooledModel, contents_of
 from posl_models.training.dataset import Dataset
@@ -59,9 +58,13 @@ def measure_drift(settings: Settings, stays: Sequence[Stay], now: int, model: Po
         data = Dataset(settings, [stay])
         change = data.changes(horizon)
         rows = np.flatnonzero(np.isfinite(change) & (data.times > now - seconds))
-        pooled = library.run(data.z[rows], [data.baselines[row] for row in rows], data.steps[rows]).blend[:, :1].copy()
-        hold_within(settings.ranges[settings.target], pooled, data.z[rows, LEVEL])
-        ratios += _ratios(pooled[:, 0], change[rows], np.zeros(len(rows), np.int64), horizon).tolist()
+        table = np.full(
+            (len(rows) * len(settings.horizons), prediction_width(settings.candidates, settings.pooled_ensembles)),
+            np.nan,
+        )
+        library.run(data.rows[rows], data.z[rows], [data.baselines[row] for row in rows], table)
+        pooled = table[:: len(settings.horizons), POOLED]
+        ratios += _ratios(pooled, change[rows], np.zeros(len(rows), np.int64), horizon).tolist()
     return Drift(sum(ratio > limit for ratio in ratios), len(ratios), now - 2 * seconds) if ratios else None
 
 

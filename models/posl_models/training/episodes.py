@@ -4,10 +4,10 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats
-from posl_models.core.layout import Layout, Rows
-from posl_models.episodes.tracker import Tracker
-from posl_models.features.columns import LEVEL
+from posl_models.core.layout import Layout
+from posl_models.episodes.tracker import Tracker, track_all, wait_of
 from posl_models.features.signs import PHASES, default_weights, no_weights
 from posl_models.training.dataset import Dataset
 from posl_schemas.settings import Settings
@@ -19,15 +19,15 @@ def fit_episodes(settings: Settings, data: Dataset, signs: Floats, chosen: np.nd
     """By phase and term, from the `chosen` rows."""
     if settings.threshold is None:
         return no_weights()
-    layout = Layout()
-    tracker = Tracker(settings, layout)
-    rows = Rows(np.zeros((len(data.stays), layout.size)), data.slots, data.steps)
-    course = tracker.run(rows, data.target, data.z[:, LEVEL].copy(), signs)
-    later, is_known = data.later(tracker.wait)
-    began, weights = course.onsets[later] > data.steps, default_weights()
+    tracker = Tracker.of(settings, layout := Layout())
+    terms, phases, onsets = track_all(
+        tracker, Batch(np.zeros((len(data.stays), layout.size)), data.slots, data.rows, signs)
+    )
+    later, is_known = data.later(wait_of(tracker))
+    began, weights = onsets[later] > data.steps, default_weights()
     for phase in PHASES:
-        some = chosen & is_known & (course.phases == phase)
-        weights[phase] = logistic_regression(course.terms[some], began[some], weights[phase], _PENALTY)
+        some = chosen & is_known & (phases == phase)
+        weights[phase] = logistic_regression(terms[some], began[some], weights[phase], _PENALTY)
     return weights
 
 

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from posl_models.candidates import QUANTILES
+from posl_models.candidates import QUANTILES, held
 from posl_models.core import registry
-from posl_models.core.compiled import Floats, Ints
+from posl_models.core.compiled import Floats, Ints, kernel
 from posl_models.core.layout import Layout
-from posl_models.core.losses import Loss
 from posl_models.core.risk_matrix import CHANGE, risk_shape
-from posl_models.ensemble.blending import importance
-from posl_models.episodes.tracker import Tracker
+from posl_models.ensemble.blending import degree_of
+from posl_models.episodes.tracker import Tracker, wait_of
 from posl_models.features.columns import LEVEL, SCALE
 from posl_models.features.covariates import encode_covariates, find_covariates, subject_weights
 from posl_models.features.measurements import other_measurements
@@ -23,8 +22,6 @@ from posl_models.features.named_fields import NamedFields
 from posl_models.features.signs import Signs
 from posl_models.learners.historical.base import HistoricalLearner
 from posl_models.learners.historical.kinds import KINDS
-from posl_models.learners.outside import OutsideForecasts
-from posl_models.learners.plausible import hold_within
 from posl_models.pooled.model import Contents, Fitted, HorizonFit, PooledModel
 from posl_models.pooled.weights import CrossValidated, blend_of, fit_weights, historical_weights, pooled_risk
 from posl_models.training.dataset import Dataset
@@ -89,11 +86,8 @@ class _Training:
                 )
         pooled = [settings.ensembles[name] for name in settings.pooled_ensembles]
         self._validates = settings.uses_prior or bool(pooled)
-        if settings.uses_prior or any(ensemble.over != "historical" for ensemble in pooled):
-            individual = data.individual_changes()
-        else:  # Refitted learners are slow, and nothing would use their predictions.
-            individual = np.zeros((len(data.z), len(settings.horizons), len(settings.individual)))
-        self._online = np.concatenate([individual, OutsideForecasts(settings, data.features).changes(data.z)], axis=2)
+        # Refitted learners are slow, so they run only if something uses their predictions.
+        self._online = data.online_changes(settings.uses_prior or any(each.over != "historical" for each in pooled))
 
         self.covariates = find_covariates([stay.baselines[-1][1] for stay in stays], settings.covariates)
         self._columns = [*data.features, *(covariate.name for covariate in self.covariates)]
@@ -113,7 +107,7 @@ class _Training:
         fit = HorizonFit(learners={}, quantiles={}, ensembles={}, prior=np.zeros(risk_shape(size)))
         subjects = np.unique([stay.subject for stay in data.stays], return_inverse=True)[1][data.slots]
         gives_signs = h == self._signs.nearest and settings.threshold is not None
-        wait = Tracker(settings, Layout()).wait if gives_signs else 0
+        wait = wait_of(Tracker.of(settings, Layout())) if gives_signs else 0
         splits = self._splits(settings.folds, rows, horizon, wait) if self._validates else []
         self._total = ((len(splits) + 1) * len(self._learners) + len(self._quantiles)) * len(settings.horizons)
         self._total += len(splits) * (settings.threshold is not None and bool(self._quantiles))
@@ -147,7 +141,9 @@ class _Training:
     def fit_episodes(self) -> Floats:
         """After the horizons, whose out-of-fold forecasts it uses."""
         chosen = (self._data.times >= self._since) & (self._subject_weights > 0)
-        return fit_episodes(self._settings, self._data, self._signs.of(self._data.z, *self._out_of_fold), chosen)
+        signs = np.empty((len(chosen), len(self._signs.names)))
+        self._signs.fill(signs, self._data.z, *self._out_of_fold)
+        return fit_episodes(self._settings, self._data, signs, chosen)
 
     def _splits(self, folds: FoldSettings, rows: Ints, horizon: int, wait: int) -> list[Fold]:
         """The folds that have enough to train on, with no more training rows than they need."""
@@ -188,7 +184,7 @@ class _Training:
             parts.append(np.column_stack([*historical, self._online[valid, h], adapted]))
         rows = np.concatenate(held_out)
         level, changes = self.x[rows, LEVEL], np.concatenate(parts)
-        hold_within(settings.ranges[settings.target], changes, level)
+        changes = _all_held(changes, level, *settings.ranges[settings.target])
         validated = CrossValidated(
             examples=np.column_stack([np.nan_to_num(changes), level, change[rows]]),
             importance=self._importance(rows, change[rows]),
@@ -201,24 +197,17 @@ class _Training:
         fitted = np.array([name in self._learners for name in settings.historical], bool)
         pooled = blend_of(changes, historical_weights(pooled_risk(settings, validated), fitted))
         if settings.adapted:
-            adapted = self._adapted(h, rows, changes[:, : len(fitted)], pooled)
-            hold_within(settings.ranges[settings.target], adapted, level)
+            adapted = self._data.adapted_changes(h, rows, changes[:, : len(fitted)], pooled)
+            adapted = _all_held(adapted, level, *settings.ranges[settings.target])
             validated.examples[:, changes.shape[1] - adapted.shape[1] : changes.shape[1]] = np.nan_to_num(adapted)
         return validated, pooled
-
-    def _adapted(self, h: int, rows: Ints, historical: Floats, pooled: Floats) -> Floats:
-        shape = (len(self.x), len(self._settings.horizons))
-        every_historical, every_pooled = np.full((*shape, historical.shape[1]), np.nan), np.full(shape, np.nan)
-        every_historical[rows, h], every_pooled[rows, h] = historical, pooled
-        return self._data.adapted_changes(every_historical, every_pooled)[rows, h]
 
     def _importance(self, rows: Ints, change: Floats) -> Floats:
         """When losses are standardised, no stay may rule them either. The total stays what it was."""
         scale, weight = self.x[rows, SCALE], self._subject_weights[rows]
-        plain = importance(self._settings, weight, scale)
+        plain = weight / scale ** (degree := degree_of(self._settings))
         if not self._settings.risk.standardize:
             return plain
-        degree = Loss.of(self._settings.risk).degree
         naive, slots = abs(change) ** degree + (scale / 2) ** degree, self._data.slots[rows]
         counts = np.maximum(np.bincount(slots), 1)
         even = weight / (np.bincount(slots, naive) / np.sqrt(counts))[slots]
@@ -242,6 +231,13 @@ class _Training:
         for signal in other_measurements(self._settings):
             columns = np.array([name.rpartition(".")[0] == signal for name in self._columns])
             self.x[np.ix_(target_alone | (random.random(len(self.x)) < share / 6), columns)] = np.nan
+
+
+@kernel
+def _all_held(changes: Floats, level: Floats, low: float, high: float) -> Floats:
+    for i, k in np.ndindex(changes.shape):
+        changes[i, k] = held(changes[i, k], level[i], low, high)
+    return changes
 
 
 def _build(name: str, table: dict[str, Any]) -> HistoricalLearner:

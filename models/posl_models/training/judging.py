@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
+from posl_models.core.batch import Records
 from posl_models.core.compiled import Floats
 from posl_models.core.losses import Loss, loss_of
+from posl_models.ensemble.published import FORECAST
 from posl_models.ensembler_stage import EnsemblerStage
-from posl_models.forecasts import Forecasts
 from posl_models.learner_stage import LearnerStage
 from posl_models.pooled.model import PooledModel
 from posl_models.training.sample import Stay
@@ -30,8 +32,8 @@ def relative_losses(
     """
     served = [(stay, -math.inf if serves_early else since) for stay, since in stays]
     by_subject: dict[str, list[Floats]] = {}
-    for (stay, since), forecasts in zip(stays, replays(settings, served, model), strict=False):
-        by_subject.setdefault(stay.subject, []).append(_losses(settings, forecasts, since))
+    for (stay, since), replayed in zip(stays, replays(settings, served, model), strict=False):
+        by_subject.setdefault(stay.subject, []).append(_losses(settings, *replayed, since))
     relative = {}
     for subject, parts in by_subject.items():
         ours, naive = np.concatenate(parts, axis=1)
@@ -43,30 +45,30 @@ def relative_losses(
     return relative
 
 
-def replays(settings: Settings, stays: Sequence[tuple[Stay, float]], model: PooledModel | None) -> Iterator[Forecasts]:
-    """The latest steps of each stay in turn, until `trainer.judge_steps` are used up. The model serves from `since`."""
+def replays(
+    settings: Settings, stays: Sequence[tuple[Stay, float]], model: PooledModel | None
+) -> Iterator[tuple[Records, Floats]]:
+    """The rows and forecasts of each stay's latest steps, until `trainer.judge_steps` are used up."""
     learner, ensembler = LearnerStage(settings), EnsemblerStage(settings)
     left = settings.trainer.judge_steps
     longest = max(SHORTEST_REPLAY + max(settings.horizons), left // max(len(stays), 1))
     for stay, since in stays:
         if count := min(len(stay.steps), longest, left):
             left -= count
-            steps = stay.latest(count)
-            early = sum(step.time < since for step in steps[:-1])
-            states: dict[str, Floats] = {}
-            if early:
-                ensembler.process(states, learner.process_stay(steps[:early], None))
-            yield ensembler.process(states, learner.process_stay(steps, model).take(slice(early, None)))
+            batches = map(partial(ensembler.process, {}), learner.process_stay(stay.latest(count), model, since))
+            rows, forecasts = zip(*((batch.rows, batch.table(FORECAST)) for batch in batches), strict=True)
+            yield np.concatenate(rows), np.concatenate(forecasts)
 
 
-def _losses(settings: Settings, forecasts: Forecasts, since: float) -> Floats:
+def _losses(settings: Settings, rows: Records, forecasts: Floats, since: float) -> Floats:
     """Ours and the last value's, by step and horizon. NaN unless the target was read then and at the horizon."""
-    loss, asked = Loss.of(settings.risk), forecasts.asked
-    read = {step: row for row, step in enumerate(asked.steps.tolist()) if not math.isnan(asked.outcomes[row])}
-    losses = np.full((2, len(asked), len(settings.horizons)), np.nan)
+    loss, outcomes = Loss.of(settings.risk), rows["outcome"].tolist()
+    read = {step: row for row, step in enumerate(rows["step"].tolist()) if not math.isnan(outcomes[row])}
+    losses = np.full((2, *forecasts.shape), np.nan)
     for step, row in read.items():
-        for h, horizon in enumerate(settings.horizons if asked.times[row] >= since else ()):
+        for h, horizon in enumerate(settings.horizons if rows["time"][row] >= since else ()):
             if (later := read.get(step + horizon)) is not None:
-                predictions = forecasts.forecast[row, h], asked.outcomes[row]
-                losses[:, row, h] = [loss_of(loss, each, asked.outcomes[later]) for each in predictions]
+                losses[:, row, h] = [
+                    loss_of(loss, each, outcomes[later]) for each in (forecasts[row, h], outcomes[row])
+                ]
     return losses

@@ -2,17 +2,12 @@
 
 import ast
 import os
-import re
 import subprocess
 import sys
 from collections import Counter
 from pathlib import Path
 
-import numba
-import pytest
-
 import posl_models
-from posl_models.core import numba_internals
 
 HEADER = "from posl_models.core.compiled import kernel\n"
 CALLER = """
@@ -60,24 +55,8 @@ def test_no_two_named_tuples_look_alike_to_numba():
     assert max(found.values()) == 1, found.most_common(1)
 
 
-def test_the_pinned_numba_is_one_whose_private_parts_were_tried():
-    pinned = re.search(r"^numba==(.*)", (Path(__file__).parents[3] / "constraints.txt").read_text(), re.M)[1]
-    assert numba_internals.IS_TRIED or numba.__version__ != pinned
-
-
-FIRST_FORECAST = """
-import posl, psutil
-from posl_models.core.compiled import awaits_compiling
-from posl_models.ensemble.scoring import keep_and_tally as last
-from posl_models.ensemble.risk import _from_sums as largest
-assert awaits_compiling(last)
-[record] = posl.Forecaster().observe({"subject_id": "a", "time": "2021-01-01T00:00:00Z", "values": {"map": 70}})
-assert round(record.horizons[0].forecast) == 70 and not psutil.Process().children() and not awaits_compiling(last)
-assert [sum(each.stats.cache_misses.values()) for each in (largest, last)] == [0, 0]
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(os.cpu_count() < 2, reason="a helper needs a second core")
-def test_after_an_install_a_helper_compiles_the_ensembler_and_is_gone(tmp_path):
-    subprocess.run([sys.executable, "-c", FIRST_FORECAST], env=os.environ | {"NUMBA_CACHE_DIR": tmp_path}, check=True)
+def test_a_process_says_once_that_it_compiles_and_the_next_says_nothing(tmp_path):
+    script = "from posl_models.features.running import decay\ndecay(1.0, 1.0), decay(1, 1)"
+    environment = os.environ | {"NUMBA_CACHE_DIR": tmp_path}
+    said = [subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True).stderr for _ in "12"]
+    assert said == [b"posl is compiling, once. That can take a minute.\n", b""]

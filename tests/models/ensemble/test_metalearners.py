@@ -7,10 +7,11 @@ import pytest
 from scipy.special import logsumexp
 
 import posl
-from posl_models.core.layout import Layout, Rows
+from posl_models.core.batch import rows_of
+from posl_models.core.delay import Delay
+from posl_models.core.layout import Layout
 from posl_models.ensemble.metalearners import KINDS
 from posl_models.ensemble.mixture import Mixture
-from posl_models.ensemble.risk import Scoring
 from posl_schemas.settings import META_LEARNERS, RiskSettings
 from streams import run, series, wandering, whatever_the_settings
 
@@ -73,10 +74,15 @@ def experts(seed, steps=300, asleep=0.0):
 
 
 def weights_by(kind, predictions, target):
-    layout, level = Layout(), target[:-1].copy()
-    mixture = Mixture(RiskSettings(), layout, "it", 1, {"kind": kind}, dict.fromkeys("abcd", 1.0))
-    rows = Rows(np.zeros((1, layout.size)), np.zeros(len(level), np.int64), np.arange(len(level)))
-    return mixture.run(rows, predictions - level[:, None], Scoring(level, level, level, level))
+    delay, level = Delay(layout := Layout(), [1]), target[:-1]
+    changes, weights = delay.waiting(["changes"], "abcd"), delay.columns(K)
+    start = dict.fromkeys("abcd", 1.0)
+    mixture = Mixture("it", {"kind": kind}, start, RiskSettings(), layout, delay, changes.start, weights.start)
+    rows = rows_of(len(level), step=np.arange(len(level)), outcome=level)
+    batch = delay.open(layout.new()[None], np.zeros(len(level), np.int64), rows, predictions)
+    batch.table[: len(level), slice(*changes)] = predictions - level[:, None]
+    mixture.run(batch, None)
+    return batch.table[: len(level), slice(*weights)]
 
 
 @pytest.mark.parametrize("asleep", [0, 0.3])

@@ -7,6 +7,7 @@ import pytest
 from scipy.stats import linregress
 
 import posl
+from posl_models.core.batch import APPROACHING, rows_of
 from posl_models.features.approach import Approach
 from posl_models.features.columns import AGE, LEVEL, SCALE
 from posl_models.features.summary import feature_names
@@ -129,5 +130,7 @@ def test_the_approach_is_that_of_scipys_line():
         return line.slope > 9 * line.stderr and soon < 65 <= values[0] <= values.min() + noise
 
     expected = [any(crosses(values, window) for window in (3, 6, 15, 30)) for values in past]
-    assert Approach(settings, names).of(z).tolist() == expected
+    rows = rows_of(len(z), level=z[:, LEVEL], scale=z[:, SCALE], age=z[:, AGE])
+    Approach(settings, names).flag(rows, z)
+    assert (rows["flags"] == APPROACHING).tolist() == expected
     assert 50 < sum(expected) < 350

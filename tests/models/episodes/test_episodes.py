@@ -18,7 +18,8 @@ from posl.engine.driver import Driver
 from posl.scoring.steps import replay
 from posl.scoring.warnings import score_episodes
 from posl.simulations.ward import simulate_ward
-from posl_models.episodes.alarm import IMMINENT, NONE, next_warning
+from posl_models.core.layout import Layout
+from posl_models.episodes.alarm import IMMINENT, NONE, Alarm, next_warning
 from posl_models.features.signs import AT_RISK
 from posl_models.training.episodes import logistic_regression
 from posl_schemas.json_schemas import json_schemas
@@ -89,9 +90,9 @@ def test_a_lost_signal_and_an_exit_are_told_with_the_location():
 
 
 def test_a_probability_that_hovers_at_the_threshold_does_not_flicker():
-    rule, kind, calm, kinds = posl.load_settings().episodes, NONE, 0, []
+    rule, kind, calm, kinds = Alarm.of(posl.load_settings(), Layout()), NONE, 0.0, []
     for probability in [0.2, 0.26, 0.2, 0.26, 0.13, *[0.1] * 4, 0.2, *[0.1] * 5, 0.2]:
-        kind, calm = next_warning(rule, kind, calm, probability, AT_RISK)
+        kind, calm = next_warning(rule, kind, calm, probability, AT_RISK, 0)
         kinds.append(kind)
     assert kinds == [NONE, *[IMMINENT] * 13, NONE, NONE]
 

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 import posl
-from posl_models.core.layout import Layout, Rows
+from posl_models.core.batch import rows_of
+from posl_models.core.layout import Layout
 from posl_models.features.summary import Summariser
 from streams import wandering
 
@@ -13,10 +14,9 @@ def summarise(steps, target, hr=np.nan, **config):
     summariser = Summariser(settings, layout)
     readings = np.full((len(steps), len(settings.ranges)), np.nan)
     readings[:, 0], readings[:, list(settings.ranges).index("hr")] = target, hr
-    rows = Rows(np.zeros((1, layout.size)), np.zeros(len(steps), np.int64), np.array(steps))
-    return pd.DataFrame(
-        summariser.run(rows, readings, settings.step_seconds * np.array(steps)), index=steps, columns=summariser.names
-    )
+    rows = rows_of(len(steps), step=steps, time=settings.step_seconds * np.array(steps))
+    z = summariser.run(layout.new()[None], np.zeros(len(steps), np.int64), rows, readings)
+    return pd.DataFrame(z, index=steps, columns=summariser.names)
 
 
 def test_features_match_pandas_on_a_series_with_gaps():

@@ -9,6 +9,7 @@ import pytest
 import posl
 from posl_models.core import registry
 from posl_models.learners.individual.library import KINDS
+from posl_models.learners.individual.smoothing import Smoothing
 from streams import series
 
 OPTIONS = {
@@ -73,8 +74,11 @@ def remembers_by_address(self, state, x):
         (sound_but(predict=lambda self, state, x: 1 / (float(x[0]) - 1)), "ZeroDivision.* constant inputs"),
         (sound_but(predict=lambda self, state, x: None), "predicted None"),
         (sound_but(predict=lambda self, state, x: math.nan), "abstained at all"),
-        (sound_but(_run=lambda self, examples, predictions: predictions.fill(0)), "`_run` that disagrees"),
-        (sound_but(_run=lambda self, examples, predictions: examples.states.fill(1)), "outside its own state"),
+        (type("Other", (Smoothing,), {"predict": lambda *_: 0.0}), "`_run` that disagrees"),
+        (
+            type("Other", (Smoothing,), {"_run": lambda self, batch, seat: batch.states.fill(1)}),
+            "outside its own state",
+        ),
         (sound_but(state_size=lambda self, n_inputs: 1.5), "`state_size`"),
         (sound_but(inputs=["lag_7"]), "no feature 'lag_7'"),
         (sound_but(inputs="lag_1"), "list of features"),

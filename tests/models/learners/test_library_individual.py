@@ -13,11 +13,9 @@ from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.arima_process import arma_generate_sample
 
 import posl
-from posl_models.core.layout import Block
 from posl_models.learner_stage import LearnerStage
 from posl_models.learners.individual import refitted
 from posl_models.learners.individual.arima import Arima, forecast_weights
-from posl_models.learners.individual.base import Examples
 from posl_models.learners.individual.estimator import Estimator
 from posl_models.learners.individual.linear import Linear
 from posl_models.learners.individual.setar import Setar
@@ -41,11 +39,14 @@ class Recording(refitted.Refitted):
 
 def count_up(learner, steps, subjects=1):
     """The examples of each subject are numbered from 100 times its slot."""
-    size, x = learner.state_size(1), np.zeros((steps * subjects, 1))
-    slots, predictions = np.tile(np.arange(subjects), steps), np.empty(steps * subjects)
-    change = np.repeat(np.arange(float(steps)), subjects) + 100 * slots
-    failures = learner._run(Examples(np.zeros((subjects, size)), slots, Block(0, size), x, change, x), predictions)
-    return predictions, failures
+    states, predictions, failures = np.zeros((subjects, learner.state_size(1))), [], 0
+    for step, slot in np.ndindex(steps, subjects):
+        try:
+            learner.learn(states[slot], np.zeros(1), step + 100.0 * slot)
+            predictions.append(learner.predict(states[slot], np.zeros(1)))
+        except ArithmeticError:
+            predictions, failures = [*predictions, np.nan], failures + 1
+    return np.array(predictions), failures
 
 
 @pytest.mark.parametrize(
@@ -160,15 +161,15 @@ def test_the_papers_library_is_the_same_after_restarts():
     values[33] = np.nan
     inputs = list(enumerate(series(values)))
     stage = LearnerStage(settings)
-    expected = stage.process({}, inputs, None)[0].changes
-    assert np.isfinite(expected[-1, 0, len(settings.historical) :]).all()
+    expected = stage.process({}, inputs, None)[0].predictions
+    assert np.isfinite(expected[-1, 0, -len(settings.individual) :]).all()
     assert not stage.failures
 
     stored, parts = {}, []
     for start in range(0, len(inputs), 7):
         stage = LearnerStage(settings)
         states = {subject: stage.decode_state(data) for subject, data in stored.items()}
-        parts.append(stage.process(states, inputs[start : start + 7], None)[0].changes)
+        parts.append(stage.process(states, inputs[start : start + 7], None)[0].predictions)
         stored = {subject: stage.encode_state(state) for subject, state in states.items()}
     np.testing.assert_array_equal(np.concatenate(parts), expected)
 

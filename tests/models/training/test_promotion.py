@@ -71,7 +71,7 @@ def test_the_score_is_that_of_the_forecaster(loss, power):
 def test_the_replay_is_bounded():
     settings = posl.load_settings(SMALL | {"trainer": {"judge_steps": 500}})
     stays = [(stay, 0) for stay in stays_of(people("abcdef", 400))]
-    assert sum(len(each.asked) for each in replays(settings, stays, None)) == 500
+    assert sum(len(rows) for rows, _ in replays(settings, stays, None)) == 500
 
 
 def test_a_better_model_is_promoted_and_a_worse_one_is_not():

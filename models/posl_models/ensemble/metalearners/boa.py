@@ -4,15 +4,16 @@ import math
 
 import numpy as np
 
+from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, kernel
-from posl_models.ensemble.metalearners.base import Batch, MetaLearner, Round, publish, room_for, round_due, state_of
+from posl_models.ensemble.metalearners.base import CompiledMetaLearner, Panel, Round, publish, round_of
 
 # The state: the largest regret of one round, and then two sums for each candidate.
 _RANGE, _SUMS = range(2)
 _CORRECTED, _SQUARES = range(2)
 
 
-class Boa(MetaLearner):
+class Boa(CompiledMetaLearner):
     """w_k is in proportion to start_k eta_k exp(eta_k R_k), where R_k sums r_k (1 - eta_k r_k).
 
     r_k is a round's regret under the loss's tangent at the forecast, so the best blend is sought, not the best one.
@@ -29,9 +30,8 @@ class Boa(MetaLearner):
         _weigh(state, self.start, self.horizon, weights := np.empty(len(self.start)))
         return weights
 
-    def _run(self, batch: Batch, weights: Floats) -> int:
-        _run(batch, self.horizon, weights)
-        return 0
+    def _run(self, batch: Batch, panel: Panel) -> None:
+        _run(batch, panel)
 
 
 @kernel
@@ -61,11 +61,11 @@ def _weigh(state: Floats, start: Floats, horizon: int, weights: Floats) -> None:
 
 
 @kernel
-def _run(batch: Batch, horizon: int, weights: Floats) -> None:
-    room = room_for(batch)
-    for i in range(len(weights)):
-        state, due = state_of(batch, i), round_due(batch, i, room)
+def _run(batch: Batch, panel: Panel) -> None:
+    room, weights = np.empty((2, len(panel.start))), np.empty(len(panel.start))
+    for cell in batch.cells:
+        state, due = round_of(batch, panel, cell, room)
         if not math.isnan(due.loss):
-            _learn(state, due, batch.start, horizon)
-        _weigh(state, batch.start, horizon, weights[i])
-        publish(batch, i, weights[i], room)
+            _learn(state, due, panel.start, cell.horizon)
+        _weigh(state, panel.start, cell.horizon, weights)
+        publish(batch, panel, cell, weights)

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
+from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, kernel
-from posl_models.ensemble.metalearners.base import Batch, MetaLearner, Round, publish, room_for, round_due, state_of
+from posl_models.ensemble.metalearners.base import CompiledMetaLearner, Panel, Round, publish, round_of
 
 _GAP, _LOSSES = range(2)
 
 
-class ExponentialWeights(MetaLearner):
+class ExponentialWeights(CompiledMetaLearner):
     """w_k is in proportion to start_k exp(-eta L_k), where L_k is the candidate's summed loss.
 
     eta is ln K over the summed mixability gap: what the mean loss under the weights has cost beyond their mix loss.
@@ -24,12 +25,11 @@ class ExponentialWeights(MetaLearner):
         _learn(state, round, self.start, self.horizon)
 
     def weigh(self, state: Floats) -> Floats:
-        _weigh(state, self.start, self.horizon, weights := np.empty(len(self.start)))
+        _mix(state, self.start, weights := np.empty(len(self.start)))
         return weights
 
-    def _run(self, batch: Batch, weights: Floats) -> int:
-        _run(batch, self.horizon, weights)
-        return 0
+    def _run(self, batch: Batch, panel: Panel) -> None:
+        _run(batch, panel)
 
 
 @kernel
@@ -56,16 +56,11 @@ def _learn(state: Floats, round: Round, start: Floats, horizon: int) -> None:
 
 
 @kernel
-def _weigh(state: Floats, start: Floats, horizon: int, weights: Floats) -> None:
-    _mix(state, start, weights)
-
-
-@kernel
-def _run(batch: Batch, horizon: int, weights: Floats) -> None:
-    room = room_for(batch)
-    for i in range(len(weights)):
-        state, due = state_of(batch, i), round_due(batch, i, room)
+def _run(batch: Batch, panel: Panel) -> None:
+    room, weights = np.empty((2, len(panel.start))), np.empty(len(panel.start))
+    for cell in batch.cells:
+        state, due = round_of(batch, panel, cell, room)
         if not math.isnan(due.loss):
-            _learn(state, due, batch.start, horizon)
-        _weigh(state, batch.start, horizon, weights[i])
-        publish(batch, i, weights[i], room)
+            _learn(state, due, panel.start, cell.horizon)
+        _mix(state, panel.start, weights)
+        publish(batch, panel, cell, weights)

@@ -4,15 +4,16 @@ import math
 
 import numpy as np
 
+from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, kernel
-from posl_models.ensemble.metalearners.base import Batch, MetaLearner, Round, publish, room_for, round_due, state_of
+from posl_models.ensemble.metalearners.base import CompiledMetaLearner, Panel, Round, publish, round_of
 
 # The state: the largest squared regret of one round, and then two sums for each candidate.
 _LARGEST, _SUMS = range(2)
 _REGRET, _SQUARES = range(2)
 
 
-class MlPol(MetaLearner):
+class MlPol(CompiledMetaLearner):
     """w_k is in proportion to max(sum r_k, 0) / (max r^2 + sum r_k^2).
 
     r_k is a round's regret under the loss's tangent at the forecast. The paper has 1 for max r^2, since its losses
@@ -29,9 +30,8 @@ class MlPol(MetaLearner):
         _weigh(state, weights := np.empty(len(self.start)))
         return weights
 
-    def _run(self, batch: Batch, weights: Floats) -> int:
-        _run(batch, weights)
-        return 0
+    def _run(self, batch: Batch, panel: Panel) -> None:
+        _run(batch, panel)
 
 
 @kernel
@@ -51,11 +51,11 @@ def _weigh(state: Floats, weights: Floats) -> None:
 
 
 @kernel
-def _run(batch: Batch, weights: Floats) -> None:
-    room = room_for(batch)
-    for i in range(len(weights)):
-        state, due = state_of(batch, i), round_due(batch, i, room)
+def _run(batch: Batch, panel: Panel) -> None:
+    room, weights = np.empty((2, len(panel.start))), np.empty(len(panel.start))
+    for cell in batch.cells:
+        state, due = round_of(batch, panel, cell, room)
         if not math.isnan(due.loss):
             _learn(state, due)
-        _weigh(state, weights[i])
-        publish(batch, i, weights[i], room)
+        _weigh(state, weights)
+        publish(batch, panel, cell, weights)

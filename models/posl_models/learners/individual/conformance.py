@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from posl_models.core.batch import CELL, Batch, rows_of
 from posl_models.core.compiled import Floats
-from posl_models.core.layout import Block
 from posl_models.features.design import Design
 from posl_models.features.summary import feature_names
-from posl_models.learners.individual.base import Examples, Learner
+from posl_models.learners.individual.base import CompiledLearner, Learner, Seat
 from posl_schemas.errors import PoslError
 from posl_schemas.loading import load_settings
 from posl_schemas.settings import Settings
@@ -47,14 +47,15 @@ def check_learner(learner: Learner | Callable[[], Learner], settings: Settings |
     if not _same(trial.restarted(ordinary), expected):
         raise trial.fault("forgets at a restart. Keep all that it knows in `state`, and none in `self`")
     for stream in ordinary, *_awkward(ordinary):
-        if not _same(trial.alone(stream), trial.batched(stream, other)):
+        alone, fresh = trial.alone(stream), trial.new()
+        if isinstance(fresh, CompiledLearner) and not _same(alone, trial.batched(fresh, stream, other)):
             raise trial.fault(f"has a `_run` that disagrees with `learn` and `predict` on {stream.name} inputs")
 
 
 class _Trial:
     def __init__(self, learner: Learner | Callable[[], Learner], settings: Settings) -> None:
         self._source, self.horizon = learner, settings.horizons[0]
-        first = self._new()
+        first = self.new()
         self._name = type(first).__name__
         if isinstance(first.inputs, str):
             raise self.fault("must have a list of features as its `inputs`, not one string")
@@ -67,11 +68,11 @@ class _Trial:
         return PoslError(f"the learner {self._name} {what}")
 
     def alone(self, stream: _Stream) -> Floats:
-        learner, state = self._new(), np.zeros(self._size)
+        learner, state = self.new(), np.zeros(self._size)
         return np.array([self._step(learner, state, stream, i) for i in range(len(stream.now))])
 
     def interleaved(self, stream: _Stream, other: _Stream) -> Floats:
-        learner, states, predictions = self._new(), np.zeros((2, self._size)), []
+        learner, states, predictions = self.new(), np.zeros((2, self._size)), []
         for i in range(len(stream.now)):
             self._step(learner, states[1], other, i)
             predictions.append(self._step(learner, states[0], stream, i))
@@ -82,20 +83,25 @@ class _Trial:
         state, predictions = np.zeros(self._size), []
         for i in range(len(stream.now)):
             state = state.copy()
-            predictions.append(self._step(self._new(), state, stream, i))
+            predictions.append(self._step(self.new(), state, stream, i))
         return np.array(predictions)
 
-    def batched(self, stream: _Stream, other: _Stream) -> Floats:
+    def batched(self, learner: CompiledLearner, stream: _Stream, other: _Stream) -> Floats:
         """As the pipeline runs it: two subjects' rows in one batch, and the state amid other learners'."""
         earlier, change, now = (np.concatenate(pair) for pair in zip(other[1:], stream[1:], strict=True))
-        states, slots = np.zeros((2, self._size + 2)), np.repeat([0, 1], len(stream.now))
-        predictions = np.full(len(slots), np.nan)
-        self._new()._run(Examples(states, slots, Block(1, self._size + 1), earlier, change, now), predictions)
+        (count, width), slots = now.shape, np.repeat([0, 1], len(stream.now))
+        cells, states = np.zeros(count, CELL), np.zeros((2, self._size + 2))
+        cells["row"] = cells["now"] = np.arange(count)
+        cells["slot"], cells["then"], cells["outcome"] = slots, count + np.arange(count), change
+        then = np.column_stack([np.zeros((count, 2)), np.ones(count), earlier])  # From the level 0, in the unit 1.
+        batch = Batch(states, slots, rows_of(count), now, cells, np.vstack([then, then]))
+        seat = Seat(np.array([[1, self._size + 1]]), np.arange(width)[None], np.zeros(width, bool), False, 1, 0, -1)
+        learner._run(batch, seat)
         if states[:, [0, -1]].any():
             raise self.fault("writes outside its own state")
-        return predictions[slots == 1]
+        return batch.table[count // 2 : count, seat.prediction]
 
-    def _new(self) -> Learner:
+    def new(self) -> Learner:
         source = self._source
         learner = source() if callable(source) and not isinstance(source, Learner) else copy.deepcopy(source)
         if not isinstance(learner, Learner):

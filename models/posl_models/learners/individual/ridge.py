@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, kernel
 from posl_models.core.solvers import cholesky_solve
-from posl_models.learners.individual.base import Examples, Learner, state_of
+from posl_models.learners.individual.base import CompiledLearner, Seat, answer, example_of
 
 _INPUTS = ("lag_1", "lag_2", "median_5", "median_15", "median_60", "mean_2", "mean_12", "mean_90", "mean_1000")
 
@@ -19,7 +20,7 @@ class _Rule(NamedTuple):
     outlier: float
 
 
-class Ridge(Learner):
+class Ridge(CompiledLearner):
     """Minimises sum_s 2^(-age_s / half_life) c_s (change_s - x_s'b)^2 + penalty |b|^2, exactly, at every step.
 
     c_s is 1, or less where the change or the root mean square of x_s exceeds `outlier`, so that one line flush
@@ -49,9 +50,8 @@ class Ridge(Learner):
     def predict(self, state: Floats, x: Floats) -> float:
         return _predict(state, x, self._rule, np.empty((len(x), len(x))), np.empty(len(x)))
 
-    def _run(self, examples: Examples, predictions: Floats) -> int:
-        _run(examples, self._rule, predictions)
-        return 0
+    def _run(self, batch: Batch, seat: Seat) -> None:
+        _run(batch, seat, self._rule)
 
 
 @kernel
@@ -103,11 +103,11 @@ def _predict(state: Floats, x: Floats, rule: _Rule, matrix: Floats, coefficients
 
 
 @kernel
-def _run(examples: Examples, rule: _Rule, predictions: Floats) -> None:
-    width = examples.now.shape[1]
+def _run(batch: Batch, seat: Seat, rule: _Rule) -> None:
+    width = len(seat.unscale)
     matrix, coefficients = np.empty((width, width)), np.empty(width)
-    for i, change in enumerate(examples.change):
-        state = state_of(examples, i)
+    for cell in batch.cells:
+        state, earlier, change, x = example_of(batch, seat, cell)
         if not math.isnan(change):
-            _learn(state, examples.earlier[i], change, rule)
-        predictions[i] = _predict(state, examples.now[i], rule, matrix, coefficients)
+            _learn(state, earlier, change, rule)
+        answer(batch, seat, cell, _predict(state, x, rule, matrix, coefficients))

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 
+from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, kernel
-from posl_models.learners.individual.base import Examples, Learner, state_of
+from posl_models.learners.individual.base import CompiledLearner, Seat, answer, example_of
 
 
-class Smoothing(Learner):
+class Smoothing(CompiledLearner):
     """The exponential mean of the target, at the half-life that has forecast this subject best.
 
     The means are in Z. The state is each one's absolute error, which fades with `half_life`. While one is unknown,
@@ -36,9 +37,8 @@ class Smoothing(Learner):
     def predict(self, state: Floats, x: Floats) -> float:
         return _predict(state, x)
 
-    def _run(self, examples: Examples, predictions: Floats) -> int:
-        _run(examples, self._decay, predictions)
-        return 0
+    def _run(self, batch: Batch, seat: Seat) -> None:
+        _run(batch, seat, self._decay)
 
 
 @kernel
@@ -57,9 +57,9 @@ def _predict(errors: Floats, means: Floats) -> float:
 
 
 @kernel
-def _run(examples: Examples, decay: float, predictions: Floats) -> None:
-    for i, change in enumerate(examples.change):
-        state = state_of(examples, i)
+def _run(batch: Batch, seat: Seat, decay: float) -> None:
+    for cell in batch.cells:
+        state, earlier, change, x = example_of(batch, seat, cell)
         if not math.isnan(change):
-            _learn(state, examples.earlier[i], change, decay)
-        predictions[i] = _predict(state, examples.now[i])
+            _learn(state, earlier, change, decay)
+        answer(batch, seat, cell, _predict(state, x))

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, kernel
 from posl_models.core.options import names, number
 from posl_models.core.solvers import cholesky_solve
-from posl_models.learners.individual.base import Examples, Learner, state_of
+from posl_models.learners.individual.base import CompiledLearner, Seat, answer, example_of
 from posl_models.learners.individual.ridge import add_to_sums, known, unpack_sums
 
 # The state: the weight of the examples and of their errors; the last coefficients; then the sums, as in `Ridge`.
@@ -22,7 +23,7 @@ class _StandardRule(NamedTuple):
     outlier: float
 
 
-class StandardRidge(Learner):
+class StandardRidge(CompiledLearner):
     """Minimises sum_s 2^(-age_s / half_life) c_s (change_s - x_s'b)^2 + penalty sum_j m_j b_j^2, at every step.
 
     m_j is the mean square of input j, the present value included. So no unit matters, an input that is rarely other
@@ -58,9 +59,8 @@ class StandardRidge(Learner):
     def predict(self, state: Floats, x: Floats) -> float:
         return _predict(state, x, self._rule, np.empty((len(x), len(x))))
 
-    def _run(self, examples: Examples, predictions: Floats) -> int:
-        _run(examples, self._rule, predictions)
-        return 0
+    def _run(self, batch: Batch, seat: Seat) -> None:
+        _run(batch, seat, self._rule)
 
 
 @kernel
@@ -91,10 +91,11 @@ def _predict(state: Floats, x: Floats, rule: _StandardRule, matrix: Floats) -> f
 
 
 @kernel
-def _run(examples: Examples, rule: _StandardRule, predictions: Floats) -> None:
-    matrix = np.empty((examples.now.shape[1], examples.now.shape[1]))
-    for i, change in enumerate(examples.change):
-        state = state_of(examples, i)
+def _run(batch: Batch, seat: Seat, rule: _StandardRule) -> None:
+    width = len(seat.unscale)
+    matrix = np.empty((width, width))
+    for cell in batch.cells:
+        state, earlier, change, x = example_of(batch, seat, cell)
         if not math.isnan(change):
-            _learn(state, examples.earlier[i], change, rule)
-        predictions[i] = _predict(state, examples.now[i], rule, matrix)
+            _learn(state, earlier, change, rule)
+        answer(batch, seat, cell, _predict(state, x, rule, matrix))

@@ -12,7 +12,7 @@ from posl_models.core.arrays import require
 from posl_models.core.compiled import Floats, kernel
 
 MAX_DEPTH = 256
-_BLOCK = 32
+_LANES = 32
 
 
 class Split(NamedTuple):
@@ -102,25 +102,33 @@ class Trees(Struct, tag="trees", dict=True):
 
 @kernel
 def _walk(x: Floats, nodes: _Nodes) -> Floats:
-    """Walk a block of rows down each tree side by side, so that the processor overlaps their memory reads.
+    """Walk many rows, or with few rows many trees, side by side, so that the processor overlaps their memory reads.
 
     Unsigned indices spare the test for a negative one.
     """
-    columns, node, total = np.empty((_BLOCK, 2 * x.shape[1])), np.empty(_BLOCK, np.uint32), np.zeros(len(x))
-    for first in range(0, len(x), _BLOCK):
-        count = min(_BLOCK, len(x) - first)
+    columns, total = np.empty((min(_LANES, len(x)), 2 * x.shape[1])), np.zeros(len(x))
+    node, row = np.empty(_LANES, np.uint32), np.empty(_LANES, np.uint32)
+    for first in range(0, len(x), _LANES):
+        count = min(_LANES, len(x) - first)
         for i in range(count):
             for j in range(x.shape[1]):
                 feature = x[first + i, j]
                 columns[i, 2 * j] = -np.inf if np.isnan(feature) else feature
                 columns[i, 2 * j + 1] = np.inf if np.isnan(feature) else feature
-        for tree in range(len(nodes.root)):
-            for i in range(count):
-                node[i] = nodes.root[tree]
-            for _ in range(nodes.depth[tree]):
+        for lane in range(_LANES):
+            row[lane] = lane % count
+        for first_tree in range(0, len(nodes.root), _LANES // count):
+            lanes, depth = 0, 0
+            for tree in range(first_tree, min(first_tree + _LANES // count, len(nodes.root))):
                 for i in range(count):
-                    at = node[i]
-                    node[i] = nodes.child[at] + (columns[i, np.uint32(nodes.column[at])] > nodes.threshold[at])
-            for i in range(count):
-                total[first + i] += nodes.value[node[i]]
+                    node[lanes + i] = nodes.root[tree]
+                lanes, depth = lanes + count, max(depth, nodes.depth[tree])
+            for _ in range(depth):
+                for lane in range(lanes):
+                    at = node[lane]
+                    node[lane] = nodes.child[at] + (
+                        columns[row[lane], np.uint32(nodes.column[at])] > nodes.threshold[at]
+                    )
+            for lane in range(lanes):
+                total[first + row[lane]] += nodes.value[node[lane]]
     return total
