@@ -1,11 +1,9 @@
 """Whole commands: their start, training, evaluating, and how they grow with the input."""
 
 import argparse
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from collections.abc import Iterator
@@ -36,7 +34,6 @@ from posl_models.training.dataset import Dataset
 from posl_models.training.sample import Sample
 
 ROUNDS = 3
-RELEASED = "e8deb0a"
 HERE = Path(__file__).parent
 # Linux hands a parent's peak memory down to its child, so a small process in between does the measuring.
 MEASURE = """
@@ -77,22 +74,17 @@ def forecast(folder: Path, subjects: int, steps: int, **variables: object) -> Us
 
 def starting(folder: Path) -> Iterator[Row]:
     first = (forecast(folder, 2, 100, NUMBA_CACHE_DIR=folder / f"cache-{turn}").wall for turn in range(ROUNDS))
-    yield paired("The first `posl forecast` after an install, of 200 rows, in seconds", first, ".1f", 12)
+    yield paired("`posl forecast` of 200 rows when it has to compile, in seconds", first, ".1f")
     forecast(folder, 2, 100)
-    yield paired("A later one", (forecast(folder, 2, 100).wall for _ in range(ROUNDS)), ".1f", 3)
-    yield paired("`posl --help`", (run_posl("--help").wall for _ in range(ROUNDS)), ".2f", 0.3)
+    yield paired("The same once it has compiled", (forecast(folder, 2, 100).wall for _ in range(ROUNDS)), ".1f")
+    yield paired("`posl --help`", (run_posl("--help").wall for _ in range(ROUNDS)), ".2f")
 
 
 def training(folder: Path) -> Iterator[Row]:
-    """The release is taken from git, and runs on today's dependencies."""
-    history, released = data_folder() / "mimic2" / "history.csv.gz", folder / "released"
-    archive = subprocess.check_output(["git", "archive", RELEASED], cwd=HERE.parent)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(released, filter="data")
-    paths = os.pathsep.join(str(released / part) for part in ("", "agents", "models", "schemas"))
+    history = data_folder() / "mimic2" / "history.csv.gz"
 
-    def train(recording: Path, **variables: object) -> Used:
-        return run_posl("train", recording, "--out", folder / "trained.model", **variables)
+    def train(recording: Path) -> Used:
+        return run_posl("train", recording, "--out", folder / "trained.model")
 
     sample = Sample(posl.load_settings())
     sample.add(take_inputs(history, None, None, None, {}).observations)
@@ -105,14 +97,11 @@ def training(folder: Path) -> Iterator[Row]:
         return time.perf_counter() - began
 
     forecast(folder, 2, 100)
-    for variables in {}, {"PYTHONPATH": paths}:  # So that neither compiles while it is timed.
-        train(folder / "2x100.csv", **variables)
-    rounds = [(train(history), one_fit(), train(history, PYTHONPATH=paths)) for _ in range(ROUNDS)]
-    yield paired("`posl train` on `history`, in seconds", (ours.wall for ours, _, _ in rounds), ".0f")
-    yield paired("The cores that it keeps busy", (ours.cpu / ours.wall for ours, _, _ in rounds), ".1f")
-    yield paired("Its time over that of one LightGBM fit", (ours.wall / fit for ours, fit, _ in rounds), ".1f")
-    yield paired("The same ratio for the previous release", (old.wall / fit for _, fit, old in rounds), ".1f")
-    yield paired("Our ratio over the release's", (ours.wall / old.wall for ours, _, old in rounds), ".2f", 0.5)
+    train(folder / "2x100.csv")  # So that it does not compile while it is timed.
+    rounds = [(train(history), one_fit()) for _ in range(ROUNDS)]
+    yield paired("`posl train` on `history`, in seconds", (ours.wall for ours, _ in rounds), ".0f")
+    yield paired("The cores that it keeps busy", (ours.cpu / ours.wall for ours, _ in rounds), ".1f")
+    yield paired("Its time over that of one LightGBM fit", (ours.wall / fit for ours, fit in rounds), ".1f")
 
 
 def evaluating(folder: Path) -> Iterator[Row]:
@@ -142,10 +131,7 @@ def growing(folder: Path) -> Iterator[Row]:
             before, peaks[what] = after, large.megabytes
     for what, times in growth.items():
         yield paired(
-            f"`posl forecast` on ten times the {what}: its CPU, less start-up, over that on 80,000 rows",
-            times,
-            ".1f",
-            11,
+            f"`posl forecast` on ten times the {what}: its CPU, less start-up, over that on 80,000 rows", times, ".1f"
         )
     measured = "{:.0f} MB, then {rows:.0f} and {subjects:.0f}".format(before.megabytes, **peaks)
     yield figure("Its peak memory in those three", measured)

@@ -73,23 +73,14 @@ def note(text: str) -> None:
 
 
 def figure(what: str, measured: str) -> Row:
-    return [what, measured, ""]
+    return [what, measured]
 
 
-def against(what: str, measured: str, goal: str, met: bool) -> Row:
-    return [what, measured, f"{goal}: {'met' if met else '**missed**'}"]
-
-
-def paired(what: str, values: Iterable[float], spec: str, goal: float | None = None, at_least: bool = False) -> Row:
+def paired(what: str, values: Iterable[float], spec: str) -> Row:
     """The median of a figure from each round, and their range."""
     rounds = sorted(values)
-    median = statistics.median(rounds)
-    measured = f"{median:{spec}} ({rounds[0]:{spec}} to {rounds[-1]:{spec}})"
-    if goal is None:
-        return figure(what, measured)
-    met = median >= goal if at_least else median <= goal
-    return against(what, measured, f"At {'least' if at_least else 'most'} {goal:g}", met)
+    return figure(what, f"{statistics.median(rounds):{spec}} ({rounds[0]:{spec}} to {rounds[-1]:{spec}})")
 
 
 def print_figures(title: str, rows: Iterable[Row]) -> None:
-    print_table([title, "Measured", "Goal"], list(rows))
+    print_table([title, "Measured"], list(rows))

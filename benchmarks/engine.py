@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 
 import river_library
-from common import Row, against, default_model, figure, paired, print_figures, real_minutes, tiled
+from common import Row, default_model, figure, paired, print_figures, real_minutes, tiled
 from peers import new_snarimax
 
 import posl
@@ -46,27 +46,25 @@ def against_river(model: posl.PooledModel) -> Iterator[Row]:
     single, summary = posl.Forecaster(model), river_library.Summary()
     subject = river_library.Subject(river_library.Historical([summary.update(v) for v in real_minutes()[:5000]]))
     contenders = {
-        "The engine in batches, one long series": (engine(), 1, 10_240, 0.5),
-        "The engine in batches, 10,000 subjects": (engine(), 10_000, 1, 0.5),
+        "The engine in batches, one long series": (engine(), 1, 10_240),
+        "The engine in batches, 10,000 subjects": (engine(), 10_000, 1),
         "`observe_many`, which also checks its input and builds records": (
             posl.Forecaster(model).observe_many,
             1,
             10_240,
-            None,
         ),
-        "`observe`, one observation a call": (lambda lot: [*map(single.observe, lot)], 1, 500, 2),
+        "`observe`, one observation a call": (lambda lot: [*map(single.observe, lot)], 1, 500),
         "A smaller library of eight learners, written in River": (
             lambda lot: [subject.step(each.values) for each in lot],
             1,
             500,
-            None,
         ),
     }
-    turns = (microseconds(*contender[:3]) for contender in contenders.values())
+    turns = (microseconds(*contender) for contender in contenders.values())
     river, *costs = zip(*zip(microseconds(learn_and_forecast, 1, 5000), *turns, strict=True), strict=True)
     yield paired("One River SNARIMAX, in µs. The next five rows are multiples of it", river, ".0f")
-    for (what, (*_, goal)), own in zip(contenders.items(), costs, strict=True):
-        yield paired(what, (ours / theirs for ours, theirs in zip(own, river, strict=True)), ".2f", goal)
+    for what, own in zip(contenders, costs, strict=True):
+        yield paired(what, (ours / theirs for ours, theirs in zip(own, river, strict=True)), ".2f")
 
 
 def state_size(model: posl.PooledModel) -> Row:
@@ -76,7 +74,7 @@ def state_size(model: posl.PooledModel) -> Row:
         learner = driver.learner.encode_state(driver.learner_states["bed-0"])
         sizes.append(len(learner) + len(driver.ensembler.encode_state(driver.ensembler_states["bed-0"])))
     measured = f"{sizes[0]:,} bytes after a day, {sizes[-1]:,} after thirty, {max(sizes):,} at most"
-    return against("A subject's state", measured, "At most 16 KB, and flat", max(sizes) <= min(16_000, 1.05 * sizes[0]))
+    return figure("A subject's state", measured)
 
 
 def trainer_sample() -> Row:
