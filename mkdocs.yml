@@ -72,7 +72,6 @@ nav:
   - Operating:
       - The pipeline: pipeline.md
       - Deploying: deploy.md
-      - The local broker: broker.md
       - The HL7 gateway: gateway.md
       - Monitoring: monitoring.md
       - Models: models.md

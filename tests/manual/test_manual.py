@@ -68,7 +68,7 @@ def test_the_reference_has_every_public_name():
 
 def test_the_index_lists_every_page_in_the_order_of_the_site():
     navigation = re.findall(r": ([\w-]+\.md)", (ROOT / "mkdocs.yml").read_text())
-    assert ["index.md", *re.findall(r"(?m)^\| \[.*?\]\((.*?)\)", (DOCS / "index.md").read_text())] == navigation
+    assert ["index.md", *re.findall(r"(?m)^- \[.*?\]\((.*?)\)", (DOCS / "index.md").read_text())] == navigation
     assert sorted(navigation) == sorted(page.name for page in DOCS.glob("*.md"))
 
 
