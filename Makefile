@@ -35,7 +35,7 @@ bench: $(INSTALLED)
 
 # Simulate the patients, and fit the model that the package holds.
 starter: $(INSTALLED)
-	$(BIN)/python -m posl.simulations.starter
+	$(BIN)/python -m posl.simulations.starter.training
 
 soak: $(INSTALLED)
 	PYTHONPATH=tests $(BIN)/python -m soak.run

@@ -59,8 +59,7 @@ def brokers(tmp_path_factory):
 @pytest.fixture(scope="session")
 def local_kafka():
     """For tests that start a LocalBroker of their own: Java and the jars are at hand."""
-    from posl.broker.jars import classpath
-    from posl.broker.java import find_java
+    from posl.broker.supply import classpath, find_java
 
     try:
         find_java()

@@ -14,9 +14,7 @@ from typing import Self
 from filelock import FileLock, Timeout
 
 from posl.broker.config import HOST, JVM_OPTIONS, properties_text, server_properties
-from posl.broker.errors import BrokerUnavailable
-from posl.broker.jars import classpath
-from posl.broker.java import find_java
+from posl.broker.supply import BrokerUnavailable, classpath, find_java
 from posl.broker.tether import TetheredProcess
 from posl_schemas.errors import PoslError
 

@@ -5,7 +5,7 @@ import hashlib
 import tempfile
 from pathlib import Path
 
-from posl.broker.jars import LOCK_FILE, coordinates_xml, run_maven
+from posl.broker.supply import LOCK_FILE, coordinates_xml, run_maven
 
 LOGGER = ("org.slf4j", "slf4j-simple", "1.7.36")  # Kafka names only the logging interface.
 

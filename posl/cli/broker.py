@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from posl.broker import LocalBroker
-    from posl.broker.jars import missing_jars
+    from posl.broker.supply import missing_jars
 
     broker = LocalBroker(args.data, args.port)
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from posl.live.gateway import Gateway, Limits, Publisher
-    from posl.readers.recording import ReadOptions
+    from posl.readers.shared.recording import ReadOptions
     from posl_agents.monitoring.logs import start_logging
 
     start_logging("info", args.log_format)
@@ -105,7 +105,7 @@ def _address(text: str) -> tuple[str, int]:
 
 
 def _unit(text: str) -> tuple[str, str]:
-    from posl.readers.signals import convert
+    from posl.readers.shared.signals import convert
 
     name, _, unit = (part.strip() for part in text.partition("="))
     if not unit:

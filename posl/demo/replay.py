@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.live import Live
 
 from posl.broker import BrokerUnavailable, LocalBroker
-from posl.broker.jars import missing_jars
+from posl.broker.supply import missing_jars
 from posl.demo.encore import keep_streaming
 from posl.demo.pipelines import InProcessPipeline, KafkaPipeline, Pipeline
 from posl.demo.scoreboard import Scoreboard

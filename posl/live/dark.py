@@ -7,8 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from posl.readers.recording import ReadOptions
-from posl.readers.signals import CUFF, signal_name
+from posl.readers.shared.recording import ReadOptions
+from posl.readers.shared.signals import CUFF, signal_name
 from posl_agents.kafka.survey import Dated
 from posl_models.features.clock import Clock, seconds
 from posl_models.features.timekeeper import Timekeeper

@@ -14,14 +14,15 @@ from typing import Any
 
 import msgspec
 from confluent_kafka import KafkaException
+from msgspec.structs import replace
 
 from posl.live.mllp import decode, framed, frames
-from posl.live.unusable import with_causes
-from posl.readers.codes import Chart
-from posl.readers.hl7 import Feed
-from posl.readers.hl7_message import UnfitMessage, acknowledgements
-from posl.readers.hl7_visits import Visit
-from posl.readers.recording import ReadOptions
+from posl.readers.clinical.chart import Chart
+from posl.readers.clinical.hl7 import Feed
+from posl.readers.clinical.hl7_identity import Visit
+from posl.readers.clinical.hl7_message import UnfitMessage, acknowledgements
+from posl.readers.shared.recording import ReadOptions
+from posl.readers.shared.signals import CUFF
 from posl_agents.kafka.clients import Clients
 from posl_agents.kafka.outbox import Outbox, Outgoing
 from posl_schemas.errors import PoslError
@@ -31,6 +32,7 @@ _HANDSHAKE_SECONDS = 10
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.5, 15
 _MAX_REASONS = 200
 _MAX_VISITS = 10_000
+_MAX_CAUSES = 8
 
 _log = logging.getLogger(__name__)
 
@@ -220,3 +222,29 @@ class Gateway(socketserver.ThreadingTCPServer):
                 self.counts[reason] += count
                 if not before or len(str(before + count)) > len(str(before)):
                     _log.log(level, "%s (%d so far)", reason, before + count)
+
+
+def with_causes(
+    observations: list[Observation], unusable: dict[str, list[tuple[datetime, str]]], target: str
+) -> list[Observation]:
+    """One message's observations, where the last of each subject with no target has a null for what else came.
+
+    From those, `posl status` can name why a bed has no forecasts.
+    """
+
+    def remoteness(cause: str) -> tuple[bool, bool, bool]:
+        return cause != f"doubtful:{target}", cause != CUFF.get(target), cause.startswith("code:")
+
+    explained = list(observations)
+    served = {each.subject_id for each in observations if target in each.values}
+    last = {each.subject_id: at for at, each in enumerate(observations)}
+    for subject, readings in unusable.items():
+        if subject in served:
+            continue
+        causes = sorted(dict.fromkeys(cause for _, cause in readings), key=remoteness)[:_MAX_CAUSES]
+        nulls: dict[str, float | str | None] = dict.fromkeys(causes)
+        if (at := last.get(subject)) is None:
+            explained.append(Observation(subject, max(time for time, _ in readings), nulls))
+        else:
+            explained[at] = replace(explained[at], values=explained[at].values | nulls)
+    return explained

@@ -1,30 +1,44 @@
-"""The formats of recordings: how each is recognised, and what reads it. Their libraries are imported only if needed."""
+"""The formats of recordings: how each is recognised, and what reads it."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
 
-from posl.readers.columns import ROLES, find_roles
-from posl.readers.grids import Grid, is_binary, open_grid
-from posl.readers.identity import ONE_SUBJECT, id_columns
-from posl.readers.paths import wfdb_header
-from posl.readers.recording import ReadOptions, Recording
-from posl.readers.source import Source
-from posl.readers.table import TableReader
-from posl.readers.ticks import ticks_of
-from posl.readers.vital import is_vital, vital_grid
+from posl.readers.clinical.fhir import read_fhir
+from posl.readers.clinical.hl7 import read_hl7
+from posl.readers.clinical.wfdb import read_wfdb, ticks_of, wfdb_header
+from posl.readers.shared.recording import ReadOptions, Recording
+from posl.readers.shared.source import Source
+from posl.readers.tables.columns import ROLES, find_roles
+from posl.readers.tables.grids import Grid, is_binary, open_grid
+from posl.readers.tables.identity import ONE_SUBJECT, id_columns
+from posl.readers.tables.reader import TableReader
+from posl.readers.tables.vital import is_vital, vital_grid
 from posl_schemas.errors import PoslError
 
-
-class Format(NamedTuple):
-    recognises: Callable[[Source], object]
-    read: Callable[[Source, ReadOptions], Iterable[Recording]]
+_COMMENTS = re.compile(r"\A(?:\s*(?:#|//).*\n)+\s*")
 
 
 def read_source(source: Source, options: ReadOptions) -> Iterable[Recording]:
-    """A file's recording, in parts."""
-    return next(each for each in FORMATS.values() if each.recognises(source)).read(source, options)
+    """A file's recording, in parts. What is of no other format is taken for a table."""
+    if header := wfdb_header(source.path):
+        return [read_wfdb(header, options)]
+    if not source.path.exists():
+        raise PoslError(f"there is no file {source.name}")
+    if is_vital(source):
+        # Its times are seconds since 1970, whatever the flags say of the tables beside it.
+        columns = {ours: theirs for ours, theirs in options.columns.items() if ours not in ROLES}
+        options = replace(options, time_unit=None, columns=columns | {"subject_id": ONE_SUBJECT})
+        return TableReader(vital_grid(source), source.stem, options, source.notes)
+    start = "" if is_binary(source) else _text(source, 1 << 16).lstrip()
+    if _COMMENTS.sub("", start).startswith(("{", "[")) and '"resourceType"' in start:
+        text = _COMMENTS.sub(lambda top: "\n" * top[0].count("\n"), _text(source))  # The lines keep their numbers.
+        return [read_fhir(text, source.name, options)]
+    if re.match(r"(MSH|FHS|BHS)[^\w\s]{4}", start):
+        return [read_hl7(_text(source), source.name, options, among_others=True)]
+    grid = grid_of(source, "time", options)
+    grid.place.ticks = ticks_of(source, options)
+    return TableReader(grid, source.stem, options, source.notes)
 
 
 def grid_of(source: Source, role: str, options: ReadOptions) -> Grid:
@@ -38,73 +52,14 @@ def grid_of(source: Source, role: str, options: ReadOptions) -> Grid:
     def choose_sheet(heads: dict[str, list[str]]) -> list[str]:
         if role == "time":
             return [options.sheet] if options.sheet else list(heads)
-        timeless = [title for title, labels in heads.items() if "time" not in find_roles(labels, options)] or list(
-            heads
-        )
+        timeless = [title for title, head in heads.items() if "time" not in find_roles(head, options)] or list(heads)
         return [options.sheet] if options.sheet in timeless else timeless
 
     return open_grid(source, is_header, choose_sheet)
 
 
-def _read_wfdb(source: Source, options: ReadOptions) -> Iterable[Recording]:
-    from posl.readers.wfdb import read_wfdb
-
-    return [read_wfdb(wfdb_header(source.path) or source.path, options)]
-
-
-def _is_fhir(source: Source) -> bool:
-    start = _first_text(source)
-    return _without_comments(start).startswith(("{", "[")) and '"resourceType"' in start
-
-
-def _read_fhir(source: Source, options: ReadOptions) -> Iterable[Recording]:
-    from posl.readers.fhir import read_fhir
-
-    source.check_held_whole()
-    return [read_fhir(_without_comments(_text(source), keep_lines=True), source.name, options)]
-
-
-def _read_hl7(source: Source, options: ReadOptions) -> Iterable[Recording]:
-    from posl.readers.hl7 import read_hl7
-
-    source.check_held_whole()
-    return [read_hl7(_text(source), source.name, options, among_others=True)]
-
-
-def _read_table(source: Source, options: ReadOptions) -> Iterable[Recording]:
-    grid = grid_of(source, "time", options)
-    grid.place.ticks = ticks_of(source, options)
-    return TableReader(grid, source.stem, options, source.notes)
-
-
-def _read_vital(source: Source, options: ReadOptions) -> Iterable[Recording]:
-    # Its times are seconds since 1970, whatever the flags say of the tables beside it.
-    columns = {ours: theirs for ours, theirs in options.columns.items() if ours not in ROLES}
-    options = replace(options, time_unit=None, columns=columns | {"subject_id": ONE_SUBJECT})
-    return TableReader(vital_grid(source), source.stem, options, source.notes)
-
-
-# The first that recognises a file reads it.
-FORMATS = {
-    "WFDB": Format(lambda source: wfdb_header(source.path), _read_wfdb),
-    "Vital Recorder": Format(is_vital, _read_vital),
-    "FHIR": Format(_is_fhir, _read_fhir),
-    "HL7 v2": Format(lambda source: re.match(r"(MSH|FHS|BHS)[^\w\s]{4}", _first_text(source)), _read_hl7),
-    "table": Format(lambda source: True, _read_table),
-}
-
-
-def _first_text(source: Source) -> str:
-    if not source.path.exists():
-        raise PoslError(f"there is no file {source.name}")
-    return "" if is_binary(source) else _text(source, 1 << 16).lstrip()
-
-
 def _text(source: Source, size: int = -1) -> str:
+    if size < 0:
+        source.check_held_whole()
     with source.text() as file:
         return file.read(size)
-
-
-def _without_comments(text: str, keep_lines: bool = False) -> str:
-    """Without the comment lines that it starts with, or with empty lines in their place."""
-    return re.sub(r"\A(?:\s*(?:#|//).*\n)+\s*", lambda top: "\n" * top[0].count("\n") * keep_lines, text)

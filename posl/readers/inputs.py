@@ -10,10 +10,10 @@ from typing import Any, TypeAlias
 
 from posl.engine.choosing import Choice, ModelLike, SettingsLike, as_model
 from posl.engine.task import Task
-from posl.readers.frames import as_pandas, own_target, subjects_frame
 from posl.readers.intake import Intake
 from posl.readers.keywords import as_keywords, errors_as_keywords, read_options_of, zone_of
-from posl.readers.recording import LostRows, ReadOptions, ValuesOf
+from posl.readers.shared.recording import LostRows, ReadOptions, ValuesOf
+from posl.readers.tables.frames import as_pandas, own_target, subjects_frame
 from posl_models.pooled.gaps import model_gaps
 from posl_models.pooled.model import PooledModel
 from posl_schemas.decoding import to_observation

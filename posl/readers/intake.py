@@ -18,18 +18,18 @@ from posl.engine.choosing import Choice
 from posl.engine.task import in_words
 from posl.output.terminal import printable
 from posl.readers.cadence import median_of, step_advice, target_intervals
-from posl.readers.codes import demographics
-from posl.readers.columns import spellings_of
+from posl.readers.clinical.chart import demographics
+from posl.readers.clinical.wfdb import without_covered
 from posl.readers.formats import grid_of, read_source
-from posl.readers.frames import with_index_as_columns
-from posl.readers.grids import Grid, frame_grid
 from posl.readers.ordering import Ordering
-from posl.readers.paths import files_in, open_source, without_covered
-from posl.readers.recording import OTHER_EXITS, LostRows, OpenExit, ReadOptions, Recording, Stays, ValuesOf
-from posl.readers.signals import CUFF, plain
-from posl.readers.source import NoRecording, Waveform
-from posl.readers.subjects import read_subjects
-from posl.readers.table import TableReader
+from posl.readers.shared.recording import OTHER_EXITS, LostRows, OpenExit, ReadOptions, Recording, Stays, ValuesOf
+from posl.readers.shared.signals import CUFF, plain
+from posl.readers.shared.source import NoRecording, Waveform, files_in, open_source
+from posl.readers.tables.columns import spellings_of
+from posl.readers.tables.frames import with_index_as_columns
+from posl.readers.tables.grids import Grid, frame_grid
+from posl.readers.tables.reader import TableReader
+from posl.readers.tables.subjects import read_subjects
 from posl_models.pooled.gaps import missing_covariates
 from posl_models.pooled.model import PooledModel
 from posl_schemas.errors import PoslError
@@ -86,7 +86,7 @@ class Intake:
             if not path.is_dir():
                 self._add_file(path)
                 continue
-            for file in files_in(path, self.ignored):
+            for file in without_covered(files_in(path, self.ignored)):
                 try:
                     if not (subjects and subjects.exists() and file.samefile(subjects)):
                         self._add_file(file)
@@ -219,7 +219,7 @@ class Intake:
                     left_out[LostRows(f"infinite readings of {signal}")] += int(infinite.sum())
                     readings[signal] = readings[signal].mask(infinite)
                 seen[signal] += (count := int(readings[signal].notna().sum()))
-                if split_lead(signal, settings.context)[0] not in settings.ranges:
+                if self.options.signal_in(signal) not in settings.ranges:
                     left_out[ValuesOf(signal)] += count
             if len(readings):
                 plausible |= settings.target in readings and bool(readings[settings.target].between(low, high).any())

@@ -9,9 +9,9 @@ from zoneinfo import ZoneInfo
 import msgspec
 
 from posl.engine.task import Span
-from posl.readers.columns import ROLES
-from posl.readers.recording import ReadOptions
-from posl.readers.signals import convert
+from posl.readers.shared.recording import ReadOptions
+from posl.readers.shared.signals import convert
+from posl.readers.tables.columns import ROLES
 from posl_schemas.errors import PoslError, suggest
 from posl_schemas.settings import Settings
 

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from posl.simulations.mixtures import draw_mixtures
-from posl.simulations.processes import AR, MA
+from posl.simulations.processes import AR, MA, draw_mixtures
 from posl_models.core.compiled import Floats
 
 SUBJECTS, LENGTH, BREAK, LEVEL = 30, 540, 270, 75.0

@@ -7,8 +7,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from posl.broker import BrokerUnavailable, jars
-from posl.broker.java import find_java
+from posl.broker import BrokerUnavailable, supply
+from posl.broker.supply import find_java
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the stand-ins are shell scripts")
 
@@ -18,7 +18,7 @@ def install(tmp_path, monkeypatch):
     """A bare machine that pins one jar, and a function that puts a program on its PATH."""
     lock = tmp_path / "kafka.lock"
     lock.write_text(f"org.example tiny 1.0 {hashlib.sha256(b'genuine').hexdigest()}\n")
-    monkeypatch.setattr(jars, "LOCK_FILE", lock)
+    monkeypatch.setattr(supply, "LOCK_FILE", lock)
     monkeypatch.setenv("POSL_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.delenv("JAVA_HOME", raising=False)
@@ -36,35 +36,35 @@ def install(tmp_path, monkeypatch):
 
 def test_jars_are_fetched_once_and_again_if_damaged(install):
     install("mvn", "printf genuine > tiny-1.0.jar")
-    (jar,) = jars.classpath()
+    (jar,) = supply.classpath()
     jar.write_bytes(b"damaged")
-    assert jars.classpath()[0].read_bytes() == b"genuine"
+    assert supply.classpath()[0].read_bytes() == b"genuine"
     install("mvn", "exit 1")
-    assert jars.classpath() == [jar]
+    assert supply.classpath() == [jar]
 
 
 def test_a_jar_with_another_sum_never_enters_the_cache(install):
     install("mvn", "printf altered > tiny-1.0.jar")
     with pytest.raises(BrokerUnavailable, match=r"tiny-1\.0\.jar does not have its pinned SHA-256"):
-        jars.classpath()
-    assert list(jars.cache_folder().iterdir()) == []
+        supply.classpath()
+    assert list(supply.cache_folder().iterdir()) == []
 
 
 def test_a_failing_maven_is_quoted_and_not_gone_around(install):
     install("mvn", "echo '[ERROR] the mirror is down'; exit 1")
     with pytest.raises(BrokerUnavailable, match=r"the mirror is down\)$"):
-        jars.classpath()
+        supply.classpath()
 
 
 def test_without_maven_or_jgo_both_are_named(install):
     with pytest.raises(BrokerUnavailable, match="neither mvn nor jgo"):
-        jars.classpath()
+        supply.classpath()
 
 
 def test_an_unusable_cache_is_named(install, tmp_path):
     (tmp_path / "cache").write_text("a file")
     with pytest.raises(BrokerUnavailable, match="POSL_CACHE"):
-        jars.classpath()
+        supply.classpath()
 
 
 @pytest.mark.parametrize(("version", "fit"), [("1.8.0_402", False), ("11.0.2", False), ("17.0.15", True), ("25", True)])

@@ -21,7 +21,7 @@ from hl7.client import MLLPClient
 from hl7_messages import message, obx, oru
 from posl.cli import main
 from posl.live.gateway import Gateway, Limits, Publisher
-from posl.readers.recording import ReadOptions
+from posl.readers.shared.recording import ReadOptions
 from posl_agents.kafka.clients import Clients, is_end
 from posl_schemas.errors import PoslError
 from posl_schemas.loading import load_settings

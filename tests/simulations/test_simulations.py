@@ -4,8 +4,8 @@ import pytest
 from scipy.linalg import solve_discrete_lyapunov, toeplitz
 
 from posl.cli import main
-from posl.simulations import mixtures, scenarios, tables
-from posl.simulations.online import online_super_learner
+from posl.simulations import processes, scenarios, tables
+from posl.simulations.comparison import online_super_learner
 from posl.simulations.processes import AR, MA
 from posl.simulations.scenarios import Cohort
 from posl.simulations.theorem import selector_and_oracle
@@ -34,13 +34,13 @@ def test_simulation_3_is_simulation_2_until_the_break():
 
 def test_the_mixtures_have_their_features():
     history, subject = (cohort.series - 75 for cohort in scenarios.draw(4, 0))
-    assert mixtures.stability(history) == pytest.approx([1.7] * 30)
-    assert mixtures.stability(subject) == pytest.approx([0.1])
-    assert mixtures.entropy(history) == pytest.approx([0.7] * 30, abs=0.05)
-    assert mixtures.trend(history) == pytest.approx([0.05] * 30, abs=0.05)
+    assert processes.stability(history) == pytest.approx([1.7] * 30)
+    assert processes.stability(subject) == pytest.approx([0.1])
+    assert processes.entropy(history) == pytest.approx([0.7] * 30, abs=0.05)
+    assert processes.trend(history) == pytest.approx([0.05] * 30, abs=0.05)
     noise = np.random.default_rng(0).normal(size=(1, 540))
-    assert mixtures.entropy(noise) > 0.95 > 0.3 > mixtures.entropy(np.sin(np.arange(540.0))[None])
-    assert mixtures.trend(noise) < 0.05 < 0.95 < mixtures.trend(noise + np.arange(540))
+    assert processes.entropy(noise) > 0.95 > 0.3 > processes.entropy(np.sin(np.arange(540.0))[None])
+    assert processes.trend(noise) < 0.05 < 0.95 < processes.trend(noise + np.arange(540))
 
 
 def test_the_online_super_learner_does_not_see_the_future():

@@ -1,10 +1,10 @@
-"""Fits the starter model."""
+"""Fits the starter model. `make starter` rebuilds the one in the package."""
 
 import numpy as np
 from msgspec.structs import replace
 
 from posl.simulations.starter.patients import stream_patients
-from posl_models.pooled.model import PooledModel, contents_of
+from posl_models.pooled.model import STARTER_FILE, PooledModel, contents_of
 from posl_models.training.fitting import fit_stays
 from posl_models.training.sample import Sample
 from posl_schemas.loading import load_settings
@@ -22,3 +22,9 @@ def train_starter(patients: int = PATIENTS, seed: int = SEED) -> PooledModel:
     # It has seen no real subject, and its errors on simulated ones are no measure of drift on a real ward.
     fits = [replace(fit, usual_worst=None) for fit in contents.fits]
     return PooledModel(replace(contents, fits=fits, stays=np.zeros(0, np.int64), until=None))
+
+
+if __name__ == "__main__":
+    model = train_starter()
+    model.save(STARTER_FILE)
+    print(f"Wrote {model} to {STARTER_FILE}.")

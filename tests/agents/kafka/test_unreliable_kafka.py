@@ -22,7 +22,7 @@ from loopback import open_url
 from posl import Forecaster
 from posl.cli import main
 from posl.live.gateway import Gateway, Limits, Publisher
-from posl.readers.recording import ReadOptions
+from posl.readers.shared.recording import ReadOptions
 from posl_agents.kafka import clients as clients_module
 from posl_agents.kafka.clients import Clients
 from posl_agents.kafka.lookout import Lookout

@@ -1,0 +1,1 @@
+"""Tables, wide or long, in any container: a grid of cells goes in, and readings come out. Start at reader.py."""
