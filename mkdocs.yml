@@ -26,7 +26,8 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             preload_modules: [posl_models, posl_schemas]
-            extensions: [docs/doctests.py]
+            docstring_style: numpy
+            docstring_section_style: list
             inherited_members: true
             show_labels: false
             heading_level: 3

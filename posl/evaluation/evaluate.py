@@ -38,8 +38,30 @@ def evaluate(
 ) -> Evaluation:
     """Say how good the forecasts are on a recording, beside simple methods, and what personalising adds.
 
-    With no `model`, pooled models are trained and tested on separate subjects and times of `data`. A list of models,
-    or a dictionary of them by name, compares them with the first. The other arguments are as for `train`.
+    Parameters
+    ----------
+    data
+        The recording, in any form that `train` takes.
+    model
+        A `PooledModel` or the path of one. A list of them, or a dictionary by name, compares them with the first. With
+        none, pooled models are trained and tested on separate subjects and times of `data`.
+    subjects
+        Baseline covariates, as for `train`.
+    settings
+        Changes on top of the model's own settings, or of the default ones if there is no model: a dictionary or the
+        path of a TOML file. Whole `Settings` are taken as they are.
+    **keywords
+        `target`, `step`, `horizon` and the reading options, as for `train`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import posl
+    >>> load = pd.Series([10, 12, 15, 11] * 50, pd.date_range("2021-01-01", periods=200, freq="h"), name="load")
+    >>> library = {"preset": "bare", "historical": {"line": {"kind": "linear"}}}
+    >>> table = posl.evaluate(load, settings=library, horizon=1).table.set_index("method")
+    >>> bool(table.loc["posl", "mse_ratio"] < 1)
+    True
     """
     models = named_models(model)
     inputs = take_inputs(data, subjects, next(iter(models.values()), None), settings, keywords)

@@ -24,9 +24,31 @@ if TYPE_CHECKING:
 class Evaluation:
     """What `posl.evaluate` found. It prints as a table, and displays as one in a notebook.
 
-    `table` has a row for each horizon and method. `forecasts` has the scored forecasts of the first method, each
-    with its `outcome`. `method` says in words what was trained on and what was scored. `personalising` has a row
-    for each horizon and part of it. `notes` are pairs of a horizon and what its figures leave out.
+    Attributes
+    ----------
+    table
+        A row for each horizon and method.
+    forecasts
+        The scored forecasts of the first method, each with its `outcome`.
+    settings
+        The settings that the first method ran under.
+    method
+        Says in words what was trained on and what was scored.
+    personalising
+        A row for each horizon and part of personalising.
+    notes
+        Pairs of a horizon and what its figures leave out.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import posl
+    >>> pressure = pd.Series([70, 72, 75, 71] * 25, pd.date_range("2021-01-01", periods=100, freq="min"), name="map")
+    >>> evaluation = posl.evaluate(pressure, "starter")
+    >>> evaluation.table.loc[0, ["horizon", "method"]].to_dict()
+    {'horizon': 5, 'method': 'posl'}
+    >>> evaluation.to_dict()["target"]
+    'map'
     """
 
     table: pd.DataFrame
@@ -51,7 +73,12 @@ class Evaluation:
     def plot(self, subject: str | None = None, horizon: int | None = None) -> "Figure":
         """A matplotlib figure of the methods' errors, and of one subject's latest forecasts beside what happened.
 
-        By default the horizon, in steps, is the first, and the subject the one with the most scored steps.
+        Parameters
+        ----------
+        subject
+            Whose forecasts to show. By default it is the subject with the most scored steps.
+        horizon
+            In steps. By default it is the first.
         """
         from posl.evaluation.figure import draw
 

@@ -6,7 +6,17 @@ from collections.abc import Iterable
 
 
 class PoslError(Exception):
-    """Input, settings or surroundings are unfit. The message names the cause, so no traceback is shown."""
+    """Input, settings or surroundings are unfit. The message names the cause, so no traceback is shown.
+
+    Examples
+    --------
+    >>> import posl
+    >>> try:
+    ...     posl.load_settings({"horizon": 5})
+    ... except posl.PoslError as error:
+    ...     print(error)
+    settings: there is no setting 'horizon'. Did you mean 'horizons'?
+    """
 
 
 class NewerFormat(PoslError):

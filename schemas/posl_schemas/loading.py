@@ -43,8 +43,19 @@ Config = str | os.PathLike[str] | Mapping[str, Any] | Changes | None
 
 
 def load_settings(config: Config = None, preset: str | None = None) -> Settings:
-    """A preset's settings, changed by those in `config`, which is a TOML file or a mapping of the same shape.
+    """A preset's settings, with changes on top.
 
+    Parameters
+    ----------
+    config
+        The changes: the path of a TOML file, or a mapping of the same shape. Tables merge key by key, and `false` takes
+        an entry out.
+    preset
+        The name of the preset, such as "bare" or "paper". Without it, the one that `config` names is used, or else
+        "default".
+
+    Examples
+    --------
     >>> load_settings({"horizons": [5, 15], "risk": {"time_weights": "paper"}}).horizons
     (5, 15)
     """

@@ -1,4 +1,18 @@
-"""The JSON records on the public topics. Their docstrings become the descriptions in the JSON Schemas."""
+"""The JSON records on the public topics.
+
+Their docstrings become the descriptions in the JSON Schemas, so the examples stand here. Each `Observation` gives a
+`Forecast`, and some give a `WarningEvent`:
+
+>>> import posl
+>>> events = []
+>>> forecaster = posl.Forecaster(on_warning=events.append)
+>>> for minute in range(20):
+...     [record] = forecaster.observe(Observation("bed-7", datetime(2021, 1, 1, 11, minute), {"map": 50 + minute % 2}))
+>>> isinstance(record, Forecast), record.last_value, record.warning
+(True, 51.0, 'ongoing')
+>>> isinstance(events[-1], WarningEvent), events[-1].event, events[-1].kind
+(True, 'raised', 'ongoing')
+"""
 
 from datetime import datetime
 from typing import Annotated, Literal
@@ -30,7 +44,9 @@ Reason = Literal[
 class Observation(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
     """One subject's readings at one time, its baseline covariates, or its exit. A time with no zone is UTC.
 
-    Only a signal of the kind `category` has text as its value. `NAME+K` is a value for K steps after `time`.
+    `subject_id` says whose it is. `values` has the readings by signal, and only a signal of the kind `category` has
+    text as its value. `NAME+K` is a value for K steps after `time`. `baseline` has the covariates by name, and `exit`
+    ends the stay.
     """
 
     subject_id: SubjectId
@@ -63,11 +79,13 @@ class HorizonForecast(Struct, gc=False):
 class Forecast(Struct, gc=False):
     """All that is said of a subject once the step that starts at `time` has been seen.
 
-    `last_value` is the newest usable reading of the target, `target_age` steps old. With the status `no_target`
-    there are no horizons, and no further record until the target is back. `p_episode` is the probability that an
-    episode begins soon, and null where it is not known. `warning` is the warning that stands, with the `cause` and
-    `reading` of its event. `location` is the baseline field of that name. `threshold` is the one that was in force,
-    and `settings_id` differs between workers whose settings would give other results.
+    `subject_id` says whose it is, `step` numbers the step, and `target` names the signal. `horizons` has the forecasts,
+    `model_id` names the pooled model behind them, and `version` is that of this record's format. `last_value` is the
+    newest usable reading of the target, `target_age` steps old, and `quality` says how far the target can be trusted.
+    If `status` is `no_target`, there are no horizons, and no further record until the target is back. `p_episode` is
+    the probability that an episode begins soon, and null where it is not known. `warning` is the warning that stands,
+    with the `cause` and `reading` of its event. `location` is the baseline field of that name. `threshold` is the one
+    that was in force, and `settings_id` differs between workers whose settings would give other results.
     """
 
     subject_id: str
@@ -97,6 +115,10 @@ class WarningEvent(Struct, gc=False):
     the subject's state is not known. Its `cause` is that the subject is `silent`, that the target is `missing` from
     what it sends, or that the target is `out_of_range`, and then `reading` is that value. A warning clears because
     the subject has `recovered`, because another has `replaced` it, or because the stay has `ended`.
+
+    `event` says whether it was raised or cleared, `kind` which warning it is, and `reason` why it cleared.
+    `subject_id`, `step`, `target`, `p_episode`, `last_value`, `location`, `version`, `threshold` and `settings_id`
+    are as in a forecast.
     """
 
     subject_id: str
