@@ -21,12 +21,33 @@ from posl_schemas.errors import PoslError
 def train(
     data: Data, *, subjects: Data = None, settings: SettingsLike = None, **keywords: Unpack[Keywords]
 ) -> PooledModel:
-    """Fit a pooled model.
+    """Fit a pooled model: all that can be learned across subjects.
 
-    `data` is the path of a recording or a list of paths, a frame of pandas, polars or Arrow, a pandas series with a
-    time index, or observations in time order. `subjects` is a table or file of `subject_id` and baseline covariates.
-    `settings` are `Settings`, a dictionary of changes to the default ones, or a TOML file. The further keywords are
-    `target`, `step`, `horizon`, and the reading flags of the command line, such as `columns` and `timezone`.
+    Parameters
+    ----------
+    data
+        The path of a recording or a list of paths, a frame of pandas, polars or Arrow, a pandas series with a time
+        index, or observations in time order.
+    subjects
+        A table or file with a row for each subject: its `subject_id` and its baseline covariates.
+    settings
+        Changes on top of the default settings: a dictionary or the path of a TOML file. Whole `Settings` are taken as
+        they are.
+    **keywords
+        `target` is the signal to forecast. `step` is seconds or a span such as "1h", and `horizon` is steps, a span, or
+        a list of them. The others say how to read `data`, like the flags of the same names: `columns` and `units`
+        (dictionaries, as in `columns={"map": "ART1"}`), `timezone`, `repeated_hour`, `date_order`, `time_unit`,
+        `decimal`, `missing`, `encoding`, `sheet` and `drop_extra_cells`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import posl
+    >>> load = pd.Series([10, 12, 15, 11] * 50, pd.date_range("2021-01-01", periods=200, freq="h"), name="load")
+    >>> library = {"preset": "bare", "historical": {"line": {"kind": "linear"}}}
+    >>> model = posl.train(load, settings=library, horizon="2h")
+    >>> model.settings.target, model.settings.step_seconds, model.settings.horizons
+    ('load', 3600, (2,))
     """
     from posl_models.training.fitting import fit_pooled
 
@@ -48,9 +69,34 @@ def forecast(
 ) -> pd.DataFrame:
     """Replay a recording, and return what the pipeline would have said: a row for each step and horizon.
 
-    The arguments are as for `train`, and `model` may be a path. Without `settings`, the model's are used. With
-    `candidates`, each one's prediction and weight are columns too. At each time of `refit_at`, the pooled model is
-    fitted anew on all of `data` before that time.
+    Parameters
+    ----------
+    data
+        The recording, in any form that `train` takes.
+    model
+        A `PooledModel`, the path of one, or "starter". With none, each subject learns from its own past alone.
+    subjects
+        Baseline covariates, as for `train`.
+    settings
+        Changes on top of the model's own settings, or of the default ones if there is no model: a dictionary or the
+        path of a TOML file. Whole `Settings` are taken as they are.
+    candidates
+        Whether each candidate's prediction and weight are columns too.
+    refit_at
+        At each of these times, the pooled model is fitted anew on all of `data` before that time.
+    **keywords
+        `target`, `step`, `horizon` and the reading options, as for `train`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import posl
+    >>> load = pd.Series([10, 12, 15, 11] * 50, pd.date_range("2021-01-01", periods=200, freq="h"), name="load")
+    >>> forecasts = posl.forecast(load, horizon=[1, 2])
+    >>> forecasts[["horizon", "last_value"]].tail(2)
+         horizon  last_value
+    398        1        11.0
+    399        2        11.0
     """
     return _backtest(
         data, model, subjects, settings, from_end=False, candidates=candidates, refit_at=refit_at, **keywords
@@ -67,7 +113,29 @@ def predict(
 ) -> pd.DataFrame:
     """Forecast from the end of each subject's data: a row for each subject and horizon.
 
-    The arguments are as for `forecast`. `horizon=range(1, 25)` gives each of the next 24 steps.
+    Parameters
+    ----------
+    data
+        The recording, in any form that `train` takes.
+    model
+        A `PooledModel`, the path of one, or "starter". With none, each subject learns from its own past alone.
+    subjects
+        Baseline covariates, as for `train`.
+    settings
+        Changes on top of the model's own settings, or of the default ones if there is no model: a dictionary or the
+        path of a TOML file. Whole `Settings` are taken as they are.
+    **keywords
+        `target`, `step`, `horizon` and the reading options, as for `train`. `horizon=range(1, 25)` gives each of the
+        next 24 steps.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import posl
+    >>> load = pd.Series([10, 12, 15, 11] * 50, pd.date_range("2021-01-01", periods=200, freq="h"), name="load")
+    >>> ahead = posl.predict(load, horizon=range(1, 4))
+    >>> ahead["target_time"].dt.strftime("%d %b %H:%M").tolist()
+    ['09 Jan 08:00', '09 Jan 09:00', '09 Jan 10:00']
     """
     frame = _backtest(data, model, subjects, settings, from_end=True, **keywords)
     last = frame.drop_duplicates(["subject_id", "horizon"], keep="last")

@@ -20,11 +20,25 @@ from posl_schemas.records import Forecast, Observation, WarningEvent
 class Forecaster:
     """Forecasts any number of subjects as their observations come, exactly as the Kafka pipeline would.
 
-    `model` may be a path, and `settings` a dictionary or a TOML file.
-    Assign to `model` to take up another pooled model. `rejects` counts the observations that were not used, by reason.
-    `on_warning` is called with each event that the pipeline would publish on `posl.warnings`. If it raises, it
-    still gets the other events; then its error is raised, and the next call returns the forecasts.
+    Parameters
+    ----------
+    model
+        A `PooledModel`, the path of one, or "starter". With none, each subject learns from its own past alone. Assign
+        to `model` later to take up another.
+    settings
+        Changes on top of the model's own settings, or of the default ones if there is no model: a dictionary or the
+        path of a TOML file. Whole `Settings` are taken as they are.
+    on_warning
+        Is called with each `WarningEvent` that the pipeline would publish on `posl.warnings`. If it raises, it still
+        gets the other events; then its error is raised, and the next call returns the forecasts.
 
+    Attributes
+    ----------
+    rejects
+        Counts the observations that were not used, by reason.
+
+    Examples
+    --------
     >>> forecaster = Forecaster()
     >>> [record] = forecaster.observe({"subject_id": "bed-7", "time": "2021-01-01T11:05:00Z", "values": {"map": 71.5}})
     >>> round(record.horizons[0].forecast, 1)
@@ -75,11 +89,36 @@ class Forecaster:
         return self._driver.learner.counts
 
     def observe(self, observation: Observation | Mapping[str, Any]) -> list[Forecast]:
-        """Take one observation, and return a record for each step that it closes: as a rule, one."""
+        """Take one observation, and return a record for each step that it closes: as a rule, one.
+
+        Parameters
+        ----------
+        observation
+            An `Observation`, or a mapping with the same fields.
+
+        Examples
+        --------
+        >>> forecaster = Forecaster(settings={"horizons": [1, 10]})
+        >>> [record] = forecaster.observe({"subject_id": "a", "time": "2021-01-01T11:05:00Z", "values": {"map": 70}})
+        >>> [ahead.target_time.strftime("%H:%M") for ahead in record.horizons]
+        ['11:06', '11:15']
+        """
         return self.observe_many([observation])
 
     def observe_many(self, observations: Iterable[Observation | Mapping[str, Any]]) -> list[Forecast]:
-        """The same records as `observe` would give one by one, at a fraction of the cost."""
+        """The same records as `observe` would give one by one, at a fraction of the cost.
+
+        Parameters
+        ----------
+        observations
+            Of any subjects, each subject's in time order.
+
+        Examples
+        --------
+        >>> beds = [{"subject_id": bed, "time": "2021-01-01T11:05:00Z", "values": {"map": 70}} for bed in "ab"]
+        >>> [record.subject_id for record in Forecaster().observe_many(beds)]
+        ['a', 'b']
+        """
         checked = [to_observation(observation, self._categories) for observation in observations]
         driver = self._driver
         forecasts, events = driver.owed.forecasts, deque(driver.owed.events)
@@ -109,7 +148,13 @@ class Forecaster:
             raise errors[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the settings, the model and every subject's state to one file. It holds ids and recent readings."""
+        """Write the settings, the model and every subject's state to one file. It holds ids and recent readings.
+
+        Parameters
+        ----------
+        path
+            A file that is there is replaced only once the new one is whole.
+        """
         data = encode_driver(self._driver)
         try:
             decode_driver(data, self._driver.settings)
@@ -120,7 +165,23 @@ class Forecaster:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], settings: SettingsLike = None) -> Self:
-        """A forecaster that carries on where the saved one was. Settings that name code must be passed again."""
+        """A forecaster that carries on where the saved one was.
+
+        Parameters
+        ----------
+        path
+            A file that `save` wrote.
+        settings
+            By default, the saved ones. Settings that name code must be passed again.
+
+        Examples
+        --------
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     Forecaster(settings={"horizons": [10]}).save(f"{folder}/ward.posl")
+        ...     Forecaster.load(f"{folder}/ward.posl").settings.horizons
+        (10,)
+        """
         chosen = None if settings is None else Choice(None, settings).settings()
         try:
             return cls._of(decode_driver(Path(path).read_bytes(), chosen))

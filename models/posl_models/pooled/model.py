@@ -59,7 +59,29 @@ class Contents(Struct):
 class PooledModel:
     """The historical learners, the prior for the weights, and the weights that are fitted across subjects.
 
-    `id` is a hash of the contents. `settings` are those that it was trained with.
+    `posl.train` makes one, and `load` reads one. It is data alone, and holds no code.
+
+    Parameters
+    ----------
+    contents
+        What training found. Its form is not public.
+    encoded
+        The bytes that `contents` were decoded from, if they were.
+
+    Attributes
+    ----------
+    id
+        A hash of the contents.
+    settings
+        The settings that it was trained with.
+
+    Examples
+    --------
+    >>> model = PooledModel.load("starter")
+    >>> model.settings.target, model.settings.horizons
+    ('map', (5,))
+    >>> PooledModel.decode(model.encode()).id == model.id
+    True
     """
 
     def __init__(self, contents: Contents, encoded: bytes | None = None) -> None:
@@ -73,12 +95,25 @@ class PooledModel:
         return f"<PooledModel {self.id}: {self._contents.subjects:,} subjects, {self._contents.steps:,} steps>"
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to a file.
+
+        Parameters
+        ----------
+        path
+            A file that is there is replaced only once the new one is whole.
+        """
         with atomic_path(Path(path)) as draft:
             draft.write_bytes(self._encoded)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "PooledModel":
-        """Read a model's file. "starter" stands for the model in the package, unless a file has that name."""
+        """Read a model's file.
+
+        Parameters
+        ----------
+        path
+            "starter" stands for the model in the package, unless a file has that name.
+        """
         file = Path(path)
         if file == Path(STARTER) and not file.is_file():
             file = STARTER_FILE
@@ -88,10 +123,18 @@ class PooledModel:
             raise PoslError(f"{path}: {error}") from None
 
     def encode(self) -> bytes:
+        """The bytes of the model's file."""
         return self._encoded
 
     @classmethod
     def decode(cls, data: bytes) -> "PooledModel":
+        """Read a model from bytes, and raise a `PoslError` if they are damaged.
+
+        Parameters
+        ----------
+        data
+            What `encode` returned, or the contents of a model's file.
+        """
         contents = arrays.decode(_ENVELOPE.open(data), Contents, "the model")
         try:
             _validate(contents)
@@ -100,7 +143,13 @@ class PooledModel:
         return cls(contents, data)
 
     def check(self, settings: Settings) -> None:
-        """Raise unless the model can serve these settings. A learner or a horizon that it lacks just abstains."""
+        """Raise unless the model can serve these settings. A learner or a horizon that it lacks just abstains.
+
+        Parameters
+        ----------
+        settings
+            They must have the model's target and step, and one of its horizons.
+        """
         if (mismatch := _mismatch(self.settings, settings)) is None:
             return
         if is_starter(self):

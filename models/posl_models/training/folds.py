@@ -47,8 +47,15 @@ class _Rolling:
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[Fold]:
         """The rows to train and to validate on, by origin and then by fold of subjects.
 
-        `groups` has two columns, each row's subject and its time in whole steps. With subjects alone, each one's rows
-        are consecutive steps from a common start. Without `groups`, the rows are the steps of one series.
+        Parameters
+        ----------
+        X
+            The rows. Only their number is used.
+        y
+            Not used.
+        groups
+            Two columns: each row's subject, and its time in whole steps. With subjects alone, each one's rows are
+            consecutive steps from a common start. Without `groups`, the rows are the steps of one series.
         """
         subjects, times = _subjects_and_times(X, groups)
         if (count := subjects.max() + 1) < self.subject_folds:
@@ -67,6 +74,7 @@ class _Rolling:
                     yield np.flatnonzero(train), np.flatnonzero(valid)
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """How many folds `split` gives for the same `X`, `y` and `groups`."""
         return sum(1 for _ in self.split(X, y, groups))
 
     def get_metadata_routing(self) -> Any:
@@ -106,13 +114,30 @@ class _Rolling:
 
 
 class RollingOrigin(_Rolling):
-    """Trains on the first `first_window` steps, and on `batch` more with each fold.
+    """A splitter for scikit-learn whose folds train on all the steps before an origin, and validate after it.
 
-    A fold validates on the `validation_size` steps that begin `gap` after its origin. A row's label lies `horizon`
-    steps after the row, and only labels from before the origin are trained on. With `subject_folds` above 1, each
-    origin is split again, so that no subject is on both sides. `max_folds` keeps so many origins, evenly spread and
-    ending with the newest. Steps count from the first row of all, or, by the `clock` "since_entry", of each subject.
+    Parameters
+    ----------
+    first_window
+        The steps before the first origin.
+    validation_size
+        The steps that a fold validates on.
+    batch
+        The steps from one origin to the next.
+    gap
+        The steps between an origin and its validation.
+    horizon
+        The steps by which a row's label lies after the row. Only labels from before the origin are trained on.
+    subject_folds
+        Above 1, each origin is split again, so that no subject is on both sides.
+    max_folds
+        Keeps so many origins, evenly spread and ending with the newest.
+    clock
+        Steps count from the first row of all if it is "chronological", and from each subject's first if it is
+        "since_entry".
 
+    Examples
+    --------
     >>> [(train.tolist(), valid.tolist()) for train, valid in RollingOrigin(2, 1, 2).split(range(5))]
     [([0, 1], [2]), ([0, 1, 2, 3], [4])]
     """
@@ -123,6 +148,15 @@ class RollingOrigin(_Rolling):
 class RollingWindow(_Rolling):
     """As `RollingOrigin`, but each fold trains on the labels of only the last `first_window` steps.
 
+    Parameters
+    ----------
+    first_window
+        The steps that each fold trains on.
+    validation_size, batch, gap, horizon, subject_folds, max_folds, clock
+        As for `RollingOrigin`.
+
+    Examples
+    --------
     >>> [(train.tolist(), valid.tolist()) for train, valid in RollingWindow(2, 1, 2).split(range(5))]
     [([0, 1], [2]), ([2, 3], [4])]
     """

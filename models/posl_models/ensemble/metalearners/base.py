@@ -27,23 +27,58 @@ class Round(NamedTuple):
 class MetaLearner(ABC):
     """Weighs a subject's candidates by how they have done.
 
-    One object serves every subject, so all that it knows of one is in `state`: `state_size` numbers, zeros at
-    first. Before any method is called, `horizon` is set, and `start`: the weights to begin with, which sum to one.
+    One object serves every subject, so all that it knows of one is in `state`: `state_size` numbers, zeros at first.
+
+    Attributes
+    ----------
+    horizon
+        In steps. It is set before any method is called.
+    start
+        The weights to begin with, which sum to one. They are set with `horizon`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import posl
+    >>> class InverseLoss(posl.MetaLearner):
+    ...     def state_size(self, n_candidates):
+    ...         return n_candidates
+    ...     def learn(self, state, round):
+    ...         state[:] = 0.99 * state + round.losses
+    ...     def weigh(self, state):
+    ...         return 1 / (state + 1e-9)
+    >>> InverseLoss().weigh(np.array([1.0, 4.0])).round(2).tolist()
+    [1.0, 0.25]
     """
 
     horizon: int = 1
     start: Floats
 
     @abstractmethod
-    def state_size(self, n_candidates: int) -> int: ...
+    def state_size(self, n_candidates: int) -> int:
+        """How many numbers it keeps for a subject, when there are `n_candidates` to weigh."""
 
     @abstractmethod
     def learn(self, state: Floats, round: Round) -> None:
-        """Take in an outcome. It comes `horizon` steps after its forecast."""
+        """Take in an outcome. It comes `horizon` steps after its forecast.
+
+        Parameters
+        ----------
+        state
+            The subject's numbers, to be changed in place.
+        round
+            Each candidate's `predictions` and `losses`, the `forecast` with its `loss` and `slope`, and the `outcome`.
+        """
 
     @abstractmethod
     def weigh(self, state: Floats) -> Floats:
-        """A weight for each candidate. Abstainers then lose theirs, and the rest are scaled to sum to one."""
+        """A weight for each candidate. Abstainers then lose theirs, and the rest are scaled to sum to one.
+
+        Parameters
+        ----------
+        state
+            The subject's numbers.
+        """
 
 
 class Panel(NamedTuple):

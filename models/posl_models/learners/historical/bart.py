@@ -17,7 +17,21 @@ _THINNING = 5
 
 
 class Bart(HistoricalLearner):
-    """The mean of `draws` sums of `trees` trees from the posterior, given at most `max_examples` examples."""
+    """The posterior mean of a sum of trees.
+
+    Parameters
+    ----------
+    trees
+        The trees in each sum.
+    draws
+        How many sums are drawn from the posterior and averaged.
+    burn_in
+        The draws that are thrown away first.
+    max_examples
+        The most examples that it is given. They are drawn by weight.
+    inputs, scaled
+        As for `Learner`.
+    """
 
     def __init__(
         self,

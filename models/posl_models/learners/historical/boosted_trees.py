@@ -15,9 +15,26 @@ with openmp_explained():
 
 
 class BoostedTrees(HistoricalLearner):
-    """`feature_share` of the inputs are open to each tree, and a leaf holds at least `min_leaf` examples.
+    """A sum of trees, each fitted to what those before it left.
 
-    `penalty` shrinks the leaves. With a `quantile`, that is what the trees predict, in place of the mean.
+    Parameters
+    ----------
+    trees
+        The rounds of boosting.
+    depth
+        The most splits from a tree's root to a leaf.
+    rate
+        The factor by which each tree is shrunk.
+    min_leaf
+        The fewest examples in a leaf.
+    feature_share
+        The share of the inputs that is open to each tree.
+    penalty
+        Shrinks the leaves.
+    quantile
+        If given, the trees predict this quantile in place of the mean.
+    inputs, scaled
+        As for `Learner`.
     """
 
     thread_safe = True

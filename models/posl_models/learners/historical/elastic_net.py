@@ -9,7 +9,17 @@ from posl_models.learners.predictors.network import Network
 
 
 class ElasticNet(HistoricalLearner):
-    """A linear model of standardised inputs. `penalty` and `l1_ratio` are scikit-learn's `alpha` and `l1_ratio`."""
+    """A linear model of standardised inputs.
+
+    Parameters
+    ----------
+    penalty
+        The strength of the penalty, which is scikit-learn's `alpha`.
+    l1_ratio
+        The lasso's share of the penalty. The rest is the ridge's.
+    inputs, scaled
+        As for `Learner`.
+    """
 
     thread_safe = True
 

@@ -11,7 +11,13 @@ from posl_models.learners.predictors.network import Network, Standardiser
 
 
 class Linear(HistoricalLearner):
-    """Weighted least squares with an intercept. Inputs that repeat each other share a coefficient."""
+    """Weighted least squares with an intercept. Inputs that repeat each other share a coefficient.
+
+    Parameters
+    ----------
+    inputs, scaled
+        As for `Learner`.
+    """
 
     thread_safe = True
 

@@ -20,10 +20,21 @@ _TRAITS = ("*.level", "baseline.*", "persistence_*", "step", "volatility_600")
 
 
 class NeuralNetwork(HistoricalLearner):
-    """ReLU layers of the sizes in `hidden`, trained by Adam at a falling rate, with the weight decay `penalty`.
+    """ReLU layers, trained by Adam at a falling rate.
 
-    Inputs that are traits of a subject get noise in training: `blur` standard deviations with 30 subjects or
-    fewer, and less with more.
+    Parameters
+    ----------
+    hidden
+        The size of each hidden layer.
+    epochs
+        The passes over the examples. With few examples, each is repeated.
+    penalty
+        The weight decay.
+    blur
+        Inputs that are traits of a subject get noise in training: so many standard deviations with 30 subjects or
+        fewer, and less with more.
+    inputs, scaled
+        As for `Learner`.
     """
 
     thread_safe = True

@@ -11,6 +11,24 @@ from posl_models.learners.predictors.trees import Trees
 
 
 class RandomForest(HistoricalLearner):
+    """The mean of trees that are each fitted on a sample of the examples.
+
+    Parameters
+    ----------
+    trees
+        How many trees are averaged.
+    depth
+        The most splits from a tree's root to a leaf.
+    min_leaf
+        The fewest examples in a leaf.
+    feature_share
+        The share of the inputs that is open to each split.
+    max_examples
+        The most examples that one tree sees.
+    inputs, scaled
+        As for `Learner`.
+    """
+
     thread_safe = True
 
     def __init__(

@@ -13,9 +13,29 @@ WAITING = ("level", "unit")  # Before the inputs: the value that a change is cou
 class Learner(ABC):
     """Predicts how far a subject's target will move from its last value.
 
-    One object serves every subject, so all that it knows of one is in `state`: `state_size` numbers, zeros at
-    first. `x` holds the features that `inputs` names, NaN where unknown. Distances and changes are in units of the
-    subject's scale, or, unless `scaled`, in the target's own. `horizon` is set before any method is called.
+    One object serves every subject, so all that it knows of one is in `state`: `state_size` numbers, zeros at first.
+    Its constructor's arguments are its options in the settings.
+
+    Attributes
+    ----------
+    inputs
+        The names or patterns of the features that come as `x`.
+    scaled
+        Whether distances and changes are in units of the subject's scale, or else in the target's own.
+    horizon
+        In steps. It is set before any method is called.
+
+    Examples
+    --------
+    >>> import posl
+    >>> class Drift(posl.Learner):
+    ...     def state_size(self, n_inputs):
+    ...         return 1
+    ...     def learn(self, state, x, change):
+    ...         state[0] += 0.1 * (change - state[0])
+    ...     def predict(self, state, x):
+    ...         return state[0]
+    >>> posl.check_learner(Drift())
     """
 
     inputs: Sequence[str] = ()
@@ -23,15 +43,34 @@ class Learner(ABC):
     horizon: int = 1
 
     def state_size(self, n_inputs: int) -> int:
+        """How many numbers it keeps for a subject, when `x` has `n_inputs` features."""
         return 0
 
     @abstractmethod
     def learn(self, state: Floats, x: Floats, change: float) -> None:
-        """Take in the `change` that followed `x`, now that it is known."""
+        """Take in the `change` that followed `x`, now that it is known.
+
+        Parameters
+        ----------
+        state
+            The subject's numbers, to be changed in place.
+        x
+            The features of `horizon` steps ago, NaN where unknown.
+        change
+            How far the target has moved since then.
+        """
 
     @abstractmethod
     def predict(self, state: Floats, x: Floats) -> float:
-        """The change that will follow `x`, or NaN to abstain. Called once a step, after that step's `learn`."""
+        """The change that will follow `x`, or NaN to abstain. Called once a step, after that step's `learn`.
+
+        Parameters
+        ----------
+        state
+            The subject's numbers.
+        x
+            This step's features, NaN where unknown.
+        """
 
 
 class Seat(NamedTuple):

@@ -29,9 +29,17 @@ class _Stream(NamedTuple):
 def check_learner(learner: Learner | Callable[[], Learner], settings: Settings | None = None, steps: int = 80) -> None:
     """Raise a `PoslError` that says what is wrong, if the learner is unfit for the pipeline.
 
-    `learner` is one that has not been used, or its class, or a function that makes one. `settings` say which
-    features there are. It must make a prediction within `steps` steps.
+    Parameters
+    ----------
+    learner
+        One that has not been used, or its class, or a function that makes one.
+    settings
+        They say which features there are. By default they are those of the default preset.
+    steps
+        It must make a prediction within so many steps.
 
+    Examples
+    --------
     >>> from posl_models.learners.individual.ridge import Ridge
     >>> check_learner(Ridge(half_life=60))
     """

@@ -12,9 +12,18 @@ from posl_models.learners.predictors.network import Standardiser
 
 
 class Estimator(Refitted):
-    """`estimator` is the import path of a regressor's class, or of a function that makes one, given `parameters`.
+    """Any scikit-learn regressor.
 
     It sees standardised inputs, none unknown. Seeds that are left open are set, and it runs as one job.
+
+    Parameters
+    ----------
+    estimator
+        The import path of a regressor's class, or of a function that makes one.
+    parameters
+        The keyword arguments of that class or function.
+    **common
+        The options of `Refitted`.
     """
 
     def __init__(self, estimator: str, parameters: Mapping[str, Any] | None = None, **common: Any) -> None:

@@ -14,7 +14,15 @@ from posl_models.learners.predictors.network import Network, Standardiser
 
 
 class Linear(Refitted):
-    """Least squares with an intercept: on all inputs or, with `screen`, on those that the lasso keeps."""
+    """Least squares with an intercept.
+
+    Parameters
+    ----------
+    screen
+        Whether it uses only the inputs that a lasso keeps, at the penalty with the lowest BIC.
+    **common
+        The options of `Refitted`.
+    """
 
     def __init__(self, screen: bool = False, **common: Any) -> None:
         super().__init__(**common)
@@ -29,6 +37,18 @@ class Linear(Refitted):
 
 
 class ElasticNet(Refitted):
+    """scikit-learn's elastic net, on standardised inputs.
+
+    Parameters
+    ----------
+    penalty
+        The strength of the penalty, which is scikit-learn's `alpha`.
+    l1_ratio
+        The lasso's share of the penalty. The rest is the ridge's.
+    **common
+        The options of `Refitted`.
+    """
+
     def __init__(self, penalty: float = 0.1, l1_ratio: float = 0.5, **common: Any) -> None:
         super().__init__(**common)
         self._penalty, self._l1_ratio = number("penalty", penalty, 1e-9, 1e9), number("l1_ratio", l1_ratio, 0, 1)

@@ -26,6 +26,19 @@ class Ridge(CompiledLearner):
     c_s is 1, or less where the change or the root mean square of x_s exceeds `outlier`, so that one line flush
     cannot rule the fit. An unknown input counts as 0, which for a distance means "at the last value".
 
+    Parameters
+    ----------
+    half_life
+        The steps after which an example counts half.
+    penalty
+        The strength of the ridge.
+    outlier
+        In units of the subject's scale. Larger examples get less weight.
+    inputs
+        As for `Learner`.
+
+    Examples
+    --------
     >>> learner, state = Ridge(inputs=["lag_1"], penalty=1.0), np.zeros(2)
     >>> learner.learn(state, np.array([2.0]), 1.0)
     >>> round(learner.predict(state, np.array([1.0])), 3)

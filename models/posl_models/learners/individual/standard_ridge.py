@@ -30,6 +30,19 @@ class StandardRidge(CompiledLearner):
     than zero is learned from its few examples, and one that is larger than ever before is not extrapolated.
     c_s is 1, or less where the error was over `outlier` times the usual one, as in Huber's regression.
 
+    Parameters
+    ----------
+    half_life
+        The steps after which an example counts half.
+    penalty
+        The strength of the ridge, in examples.
+    outlier
+        An error over so many times the usual one gets less weight.
+    inputs
+        As for `Learner`.
+
+    Examples
+    --------
     >>> learner, state = StandardRidge(inputs=["dose.sum_3"], penalty=0.5), np.zeros(5)
     >>> learner.learn(state, np.array([200.0]), 1.0)
     >>> round(learner.predict(state, np.array([200.0])), 3)

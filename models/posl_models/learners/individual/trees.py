@@ -17,6 +17,22 @@ with openmp_explained():
 
 
 class BoostedTrees(Refitted):
+    """Gradient-boosted trees, fitted by LightGBM.
+
+    Parameters
+    ----------
+    trees
+        The rounds of boosting.
+    depth
+        The most splits from a tree's root to a leaf.
+    rate
+        The factor by which each tree is shrunk.
+    min_leaf
+        The fewest examples in a leaf.
+    **common
+        The options of `Refitted`.
+    """
+
     def __init__(self, trees: int = 30, depth: int = 3, rate: float = 0.1, min_leaf: int = 10, **common: Any) -> None:
         super().__init__(**common)
         self._trees = whole("trees", trees, 1, 1000)
@@ -38,6 +54,22 @@ class BoostedTrees(Refitted):
 
 
 class RandomForest(Refitted):
+    """scikit-learn's random forest.
+
+    Parameters
+    ----------
+    trees
+        How many trees are averaged.
+    depth
+        The most splits from a tree's root to a leaf.
+    min_leaf
+        The fewest examples in a leaf.
+    feature_share
+        The share of the inputs that is open to each split.
+    **common
+        The options of `Refitted`.
+    """
+
     def __init__(
         self, trees: int = 20, depth: int = 8, min_leaf: int = 5, feature_share: float = 0.33, **common: Any
     ) -> None:
