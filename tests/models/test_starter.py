@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from posl.simulations.starter.__main__ import PATIENTS, SEED
 
 import posl
 from posl.cli import main
 from posl.simulations.starter.patients import stream_patients
+from posl.simulations.starter.training import PATIENTS, SEED
 from posl_models.pooled.model import STARTER_FILE, contents_of, is_starter
 from posl_models.training.drift import measure_drift
 from posl_models.training.fitting import fit_pooled

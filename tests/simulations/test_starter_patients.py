@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from posl.simulations.starter.__main__ import train_starter
 
 from posl.simulations.starter.chance import TICKS, Chance
 from posl.simulations.starter.patients import simulate_patient, stream_patients
+from posl.simulations.starter.training import train_starter
 from posl.simulations.starter.treatments import treat
 from posl.simulations.ward import simulate_ward
 from posl_models.pooled.model import contents_of
