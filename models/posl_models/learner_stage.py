@@ -103,7 +103,7 @@ class LearnerStage:
             step=clock.step,
             time=time,
             last_value=self._summariser.last_value(state.numbers) if math.isnan(reading) else reading,
-            reading=clock.out_of_range,
+            reading=clock.open.out_of_range,
             location=None if place is None else as_text(place),
         )
 

@@ -6,9 +6,9 @@ way. So it waits for a target, or until the step is `grace` old. With `lateness_
 
 from msgspec.structs import replace
 
-from posl_models.features.clock import Clock, seconds
-from posl_models.features.grid import Grid
-from posl_models.features.samples import Samples
+from posl_models.features.clock import Clock
+from posl_models.features.grid import Grid, seconds
+from posl_models.features.samples import Readings, Sample
 from posl_schemas.records import Observation
 from posl_schemas.settings import Settings
 
@@ -18,63 +18,41 @@ MAX_WAITING = 512
 
 class Arrivals:
     def __init__(self, settings: Settings) -> None:
-        self.grace = max(min(GRACE_SECONDS, settings.step_seconds / 2), settings.lateness_seconds)
-        self._lateness, self._target, self._step_seconds = (
-            settings.lateness_seconds,
-            settings.target,
-            settings.step_seconds,
-        )
-        self._jump_seconds = settings.jump_steps * settings.step_seconds
-        self._grid, self._samples, self._known = Grid(settings), Samples(settings), settings.ranges
+        self._grid, self._readings, self._known = Grid(settings), Readings(settings), settings.ranges
+        self.lateness, self._jump_seconds = settings.lateness_seconds, self._grid.length(settings.jump_steps)
+        self.grace = max(min(GRACE_SECONDS, self._grid.length(1) / 2), self.lateness)
 
-    def may_wait(self, observation: Observation) -> bool:
-        return self._lateness > 0 or self._target not in observation.values
-
-    def due(self, clock: Clock, observation: Observation, time: float) -> list[Observation]:
+    def due(self, clock: Clock, sample: Sample) -> list[Sample]:
         """What is to be taken in now, in order. The rest is left in `clock.waiting`."""
-        times = [seconds(each.time) for each in clock.waiting] + [clock.latest] * (not clock.exited)
-        now = max(times, default=time)
+        observation, time = sample.observation, sample.time
+        waiting = [self._readings.sample(each, seconds(each.time)) for each in clock.waiting]
+        now = max([each.time for each in waiting] + [clock.latest] * (not clock.exited), default=time)
         if observation.exit or time - now > self._jump_seconds:
-            due, clock.waiting = [*clock.waiting, observation], []
-            return due
-        if not observation.values or self._is_past(clock, time):
-            return [observation]
-        if observation.baseline:
-            clock.baseline = clock.baseline | observation.baseline
-        # The target closes its step, so it comes after whatever else has the same time, and, with no lateness, step.
-        in_order = sorted([*clock.waiting, observation], key=self._order)
-        count = max(len(in_order) - MAX_WAITING, 0)
-        for place, each in enumerate(in_order, 1):
-            if not self._must_wait(clock, each, max(now, time)):
-                count = max(count, place)
-        clock.waiting = [self._slim(each) if each is observation else each for each in in_order[count:]]
+            clock.waiting = []
+            return [*waiting, sample]
+        is_past = time <= clock.latest if clock.exited else self._grid.step_of(clock.origin, time) < clock.step
+        if not observation.values or is_past:
+            return [sample]
+        clock.baseline = clock.baseline | observation.baseline
+        in_order = sorted([*waiting, sample], key=self._order)
+        ready = (place for place, each in enumerate(in_order, 1) if not self._must_wait(clock, each, max(now, time)))
+        count = max(0, len(in_order) - MAX_WAITING, *ready)
+        clock.waiting = [self._slim(observation) if each is sample else each.observation for each in in_order[count:]]
         return in_order[:count]
 
-    def _is_past(self, clock: Clock, time: float) -> bool:
-        if clock.exited:
-            return time <= clock.latest
-        return self._grid.from_utc(time) < clock.origin + clock.step * self._step_seconds
+    def _order(self, sample: Sample) -> tuple[float, bool]:
+        """The target closes its step, so it comes after whatever else has the same time, or with no lateness, step."""
+        if sample.has_target and not self.lateness:
+            return self._grid.around(sample.time)[1] - 1e-3, True
+        return sample.time, sample.has_target
 
-    def _order(self, observation: Observation) -> tuple[float, bool]:
-        time, has_target = seconds(observation.time), self._target in observation.values
-        if has_target and not self._lateness:
-            return time + self._step_seconds - self._age_in_step(time) - 1e-3, True
-        return time, has_target
-
-    def _must_wait(self, clock: Clock, observation: Observation, newest: float) -> bool:
-        time = seconds(observation.time)
-        if newest - time < self._lateness:
+    def _must_wait(self, clock: Clock, sample: Sample, newest: float) -> bool:
+        if newest - sample.time < self.lateness:
             return True
-        if self._target in observation.values or self._samples.overlap(
-            self._samples.pack(observation), clock.with_target
-        ):
-            return False
-        began = time - self._age_in_step(time)
+        if sample.has_target or (clock.with_target and self._readings.differences(sample.readings, clock.with_target)):
+            return False  # It is the target, or a signal that comes with it.
+        began = self._grid.around(sample.time)[0]
         return newest - began < self.grace and (clock.exited or began > clock.latest)
-
-    def _age_in_step(self, time: float) -> float:
-        """A step of a week is taken for a day here, which changes nothing but how long a sample may wait."""
-        return self._grid.from_utc(time) - self._grid.origin(time) + time % 1
 
     def _slim(self, observation: Observation) -> Observation:
         """What waits is stored, so it keeps only what will be used. An unknown signal still marks its step."""

@@ -1,76 +1,64 @@
 """Where a subject's stay is in event time, and the steps that come of it."""
 
-from datetime import UTC, datetime
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
-from msgspec import Struct
+from msgspec import Struct, convert, field
 
+from posl_models.features.grid import EARLIEST, LATEST, MAX_STEP, Grid, seconds
+from posl_models.features.past import Gaps, Trail
+from posl_models.features.samples import OpenStep, Sources
 from posl_models.features.tracks import AnyTrack
 from posl_schemas.records import Baseline, Observation, Reason
 
-MAX_STEP = 2**52  # The kernels keep steps in doubles.
-# 0001-01-02 to 9000-01-01: inside these, a step's start and its horizons are all dates that Python can hold.
-EARLIEST, LATEST = -62_135_510_400, 221_845_392_000
-
-
-Landmarks = list[tuple[float, int]]
-
-
-class Span(NamedTuple):
-    """Times that an earlier stay, or this one before its clock was reset, has been through."""
-
-    first: float
-    last: float
-    landmarks: Landmarks
+# Formats 1 and 2 stored the fields of the clock and of its parts in one list, which format 1 ended after `former`.
+_FLAT = """entry origin latest baseline step begun closed fast exited samples target_samples sample_stride arrivals
+published held landmarks landmark_stride behind former tracks waiting with_target ranges filling checksums groups
+split_steps out_of_range"""
 
 
 class Clock(Struct, array_like=True, gc=False):
-    """Where one stay is in time. Times are seconds since the epoch."""
+    """Where a subject is in time, in seconds since the epoch. A new one is as after an exit long ago."""
 
-    entry: float
-    origin: int  # When step 0 began, in grid time. It moves if the monitor's clock is reset.
-    latest: float
-    baseline: Baseline
+    origin: int = EARLIEST  # Where step 0 lies on the grid. It moves if the monitor's clock is reset.
+    latest: float = EARLIEST
     step: int = 0
-    begun: bool = False
-    closed: bool = False
-    fast: bool = False
-    exited: bool = False
-    samples: list[tuple[float, bytes]] = []  # Of the current step: the time, and the readings packed as doubles.
-    target_samples: int = 0
-    sample_stride: int = 1
-    arrivals: int = 0
-    published: int = 0  # How many of the arrivals the step's summary holds.
-    held: Observation | None = None  # A sample far ahead, until the next one confirms its time.
-    landmarks: Landmarks = []  # Times and checksums, spread over the stay, that tell a replay.
-    landmark_stride: int = 1
-    behind: list[float] = []  # The first and the last times in a run of samples far in the past.
-    former: list[Span] = []
+    begun: bool = False  # The stay has published a step.
+    exited: bool = True
+    baseline: Baseline = {}
+    open: OpenStep = field(default_factory=OpenStep)
+    gaps: Gaps = field(default_factory=Gaps)
+    trail: Trail = field(default_factory=lambda: Trail(EARLIEST))
+    sources: Sources = field(default_factory=Sources)
     tracks: dict[str, AnyTrack] = {}  # Of the context, by signal.
+    held: Observation | None = None  # A sample far ahead, until the next one confirms its time.
     waiting: list[Observation] = []  # For what may still come before them.
     with_target: bytes = b""  # The latest readings that had the target among them.
-    gaps: list[tuple[int, int]] = []  # Ranges of steps.
-    filling: tuple[int, list[bytes]] | None = None  # The step of a gap that was last filled, and its samples.
-    checksums: bytes = b""  # Of the latest samples.
-    groups: tuple[float, float] | None = None  # The two, far apart, that the last step's readings lay in.
-    split_steps: int = 0  # For how many steps in a row that has been so.
-    out_of_range: float | None = None  # The current step's latest reading of the target that was not plausible.
 
-    def is_sound(self, n_signals: int, step_seconds: int) -> bool:
+    @classmethod
+    def from_flat(cls, values: list[Any]) -> "Clock":
+        """Of format 1 or 2. Raises `msgspec.ValidationError`."""
+        fields = dict(zip(_FLAT.split(), values, strict=False))
+        parts = dict.fromkeys(("open", "gaps", "trail", "sources"), SimpleNamespace(**fields))
+        return convert(SimpleNamespace(**fields, **parts), cls, from_attributes=True)
+
+    def is_of_an_earlier_stay(self, time: float) -> bool:
+        return time <= self.latest if self.exited else self.trail.is_former(time)
+
+    def is_sound(self, n_signals: int, grid: Grid) -> bool:
         """Whether a clock that was read from storage is one that could have been written."""
-        times = (self.entry, self.origin + self.step * step_seconds, self.latest)
+        times = (self.trail.entry, self.latest, *(seconds(each.time) for each in self.waiting))
+        packed = [readings for _, readings in self.open.samples] + (self.gaps.filling[1] if self.gaps.filling else [])
         return (
             all(EARLIEST <= time <= LATEST for time in times)
-            and 0 <= self.step <= MAX_STEP
-            and 0 <= self.published <= self.arrivals <= MAX_STEP
-            and 0 <= self.target_samples <= MAX_STEP
+            and grid.has(self.origin, self.step)
+            and 0 <= self.open.published <= self.open.arrivals <= MAX_STEP
+            and 0 <= self.open.target_samples <= MAX_STEP
             and (self.held is None or self.latest <= seconds(self.held.time) <= LATEST)
-            and min(self.sample_stride, self.landmark_stride) >= 1
-            and all(len(readings) == 8 * n_signals for _, readings in self.samples)
-            and all(EARLIEST <= seconds(each.time) <= LATEST for each in self.waiting)
-            and all(0 <= first < stop <= self.step for first, stop in self.gaps)
+            and min(self.open.sample_stride, self.trail.landmark_stride) >= 1
+            and all(len(readings) == 8 * n_signals for readings in packed)
             and len(self.with_target) in (0, 8 * n_signals)
-            and (self.filling is None or all(len(readings) == 8 * n_signals for readings in self.filling[1]))
+            and all(0 <= first < stop <= self.step for first, stop in self.gaps.ranges)
             and all(track.is_sound() for track in self.tracks.values())
         )
 
@@ -97,7 +85,3 @@ class Refusal(NamedTuple):
     reason: Reason
     detail: str
     observation: Observation
-
-
-def seconds(time: datetime) -> float:
-    return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()

@@ -6,10 +6,12 @@ time makes nothing else late.
 
 import math
 import struct
+from functools import partial
 
 from posl_models.features.clock import Clock
 from posl_models.features.covariates import as_level
 from posl_models.features.grid import Grid
+from posl_models.features.samples import Sample
 from posl_models.features.tracks import KINDS, AnyTrack, Category, Entry, Now
 from posl_schemas.records import Observation, Reason
 from posl_schemas.settings import Settings
@@ -27,18 +29,10 @@ def context_features(settings: Settings) -> list[str]:
     return [f"{name}.{feature}" for name, kind in kinds for feature in kind.features(settings.horizons)]
 
 
-def waiting_for(clock: Clock, since: float) -> dict[str, AnyTrack]:
-    """What a new stay takes over from the clock before it: values for its time that no step has used."""
-    return {
-        name: type(track)([each for each in track.waiting if each.due >= since]) for name, track in clock.tracks.items()
-    }
-
-
 class Context:
     def __init__(self, settings: Settings) -> None:
         self._signals, self._ranges, self._horizons = settings.context, settings.ranges, settings.horizons
-        self._measured = settings.measured
-        self._grid, self._step_seconds = Grid(settings), settings.step_seconds
+        self._measured, self._grid = settings.measured, Grid(settings)
         self._doubles = struct.Struct(f"<{len(context_features(settings))}d")
         self.unknown = self._doubles.pack(*[math.nan] * (self._doubles.size // 8))
 
@@ -49,37 +43,30 @@ class Context:
             self._name_and_lead(key)[0] in self._signals for key in values
         )
 
-    def take(self, clock: Clock, observation: Observation, time: float) -> list[tuple[Reason, str]]:
+    def take(self, clock: Clock, sample: Sample) -> list[tuple[Reason, str]]:
         """Put its values in their tracks, and say why of those that are not taken."""
         refusals: list[tuple[Reason, str]] = []
-        for key, value in observation.values.items():
+        for key, value in sample.observation.values.items():
             name, lead = self._name_and_lead(key)
             if name not in self._signals or (number := self._number(name, value)) is None:
                 continue
-            entry = Entry(time, number, time)
+            time = due = sample.time
             if lead:
-                entry = entry._replace(due=self._grid.to_utc(self._grid.from_utc(time) + lead * self._step_seconds))
+                due = self._grid.start_of(self._grid.from_utc(time), lead)
             elif self._signals[name].kind in KNOWN_AHEAD:  # Stamped with the time that it is for, and known by now.
-                entry = entry._replace(time=min(time, self._next_step(clock)))
-            if reason := self._track(clock, name).take(entry):
+                time = min(time, clock.latest if clock.exited else self._grid.start_of(clock.origin, clock.step + 1))
+            if reason := self._track(clock, name).take(Entry(time, number, due)):
                 refusals.append((reason, _CAUSES[reason].format(repr(name))))
         return refusals
 
     def describe(self, clock: Clock) -> bytes:
         """The `context_features` of the step that is closing, packed as doubles."""
-
-        def step_of(time: float) -> int:
-            return (self._grid.from_utc(time) - clock.origin) // self._step_seconds
-
         for gone in clock.tracks.keys() - self._signals.keys():
             del clock.tracks[gone]
-        features = []
+        features, step_of = [], partial(self._grid.step_of, clock.origin)
         for name, signal in self._signals.items():
             features += self._track(clock, name).describe(Now(clock.step, step_of, self._horizons, signal.expiry_steps))
         return self._doubles.pack(*features)
-
-    def _next_step(self, clock: Clock) -> float:
-        return clock.latest if clock.exited else self._grid.to_utc(clock.origin + (clock.step + 1) * self._step_seconds)
 
     def _name_and_lead(self, key: str) -> tuple[str, int]:
         return (key, 0) if key in self._ranges else split_lead(key, self._signals)

@@ -12,16 +12,23 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from posl_models.core.compiled import Ints
-from posl_models.features.clock import EARLIEST, LATEST
 from posl_schemas.settings import Settings
 
+MAX_STEP = 2**52  # The kernels keep steps in doubles.
+# 0001-01-02 to 9000-01-01: inside these, a step's start and its horizons are all dates that Python can hold.
+EARLIEST, LATEST = -62_135_510_400, 221_845_392_000
 _HOUR, _DAY = 3600, 86_400
 _QUARTER = 900  # Zones change their offsets on the quarter hour.
 _EPOCH = datetime.fromtimestamp(0, UTC)
 
 
+def seconds(time: datetime) -> float:
+    return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()
+
+
 class Grid:
-    """
+    """All arithmetic between times and steps. A stay numbers its steps from an `origin`, which only the grid reads.
+
     >>> from posl_schemas.loading import load_settings
     >>> grid = Grid(load_settings({"step_seconds": 86_400, "timezone": "Europe/London"}))
     >>> midnight = int(datetime(2021, 3, 28, tzinfo=UTC).timestamp())
@@ -47,6 +54,29 @@ class Grid:
         """In grid time. Steps begin on the whole minute or hour; a step of a week begins on the day of entry."""
         whole = math.floor(time)
         return self.from_utc(whole) - (whole + self._offset(whole)) % math.gcd(self._step, _DAY)
+
+    def step_of(self, origin: int, time: float) -> int:
+        return ((self.from_utc(time) if self._stretches else math.floor(time)) - origin) // self._step
+
+    def start_of(self, origin: int, step: int) -> int:
+        return self.to_utc(origin + step * self._step)
+
+    def has(self, origin: int, step: int) -> bool:
+        return 0 <= step <= MAX_STEP and EARLIEST <= origin + step * self._step <= LATEST
+
+    def move(self, origin: int, step: int, time: float) -> tuple[int, int]:
+        """The origin that puts `time` in `step`, and by how many seconds the steps move with that."""
+        moved = self.origin(time) - step * self._step
+        return moved, moved - origin
+
+    def length(self, steps: int) -> int:
+        """In seconds, were no step stretched."""
+        return steps * self._step
+
+    def around(self, time: float) -> tuple[int, int]:
+        """About when its step begins and ends, whatever the origin: a week is taken to begin on that day."""
+        start = math.floor(time) - self.from_utc(time) + self.origin(time)
+        return start, start + self._step
 
     def ahead(self, times: Ints, steps: Ints) -> Ints:
         """By time and by each of `steps`: when the step begins that lies so far after the one that begins then."""

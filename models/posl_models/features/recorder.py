@@ -1,15 +1,15 @@
-"""Records the samples that the timekeeper admits, and closes and revises their steps."""
+"""What can be done with a sample once the timekeeper has judged it, and the closing and revising of steps."""
 
 from collections import Counter
 
-from posl_models.features import gaps, landmarks
 from posl_models.features.clock import Clock, Refusal, Step
 from posl_models.features.context import Context
 from posl_models.features.grid import Grid
-from posl_models.features.samples import MAX_SAMPLES, Samples
-from posl_models.features.sources import STEPS, TWO_SOURCES, SourceCheck
+from posl_models.features.samples import OpenStep, Readings, Sample
 from posl_schemas.records import Observation, Reason
 from posl_schemas.settings import Settings
+
+_TWO_SOURCES = "two sources seem to send under this id: its readings lie in two groups far apart, step after step"
 
 
 class Recorder:
@@ -22,110 +22,86 @@ class Recorder:
         self.steps: list[Step] = []
         self.refused: list[Refusal] = []
         self.counts: Counter[str] = Counter()
-        self.samples = Samples(settings)
+        self._grid, self._readings = Grid(settings), Readings(settings)
         self._context = Context(settings) if settings.context else None
-        self._grid, self._sources = Grid(settings), SourceCheck(settings)
-        self._target, self._step_seconds = settings.target, settings.step_seconds
+        self._no_context = self._context.unknown if self._context else b""
 
     def current_step(self, clock: Clock) -> tuple[int, float]:
         """Its start, and its target by the samples so far."""
-        readings = self.samples.median(clock.samples) if clock.samples else self.samples.blank
-        return self._start_of(clock, clock.step), self.samples.targets([(clock.latest, readings)])[0]
+        median = self._readings.median(clock.open.samples)
+        return self._grid.start_of(clock.origin, clock.step), self._readings.target(median)
 
-    def _record(self, clock: Clock, observation: Observation, time: float) -> None:
+    def _record(self, clock: Clock, sample: Sample) -> None:
         """One for an earlier step counts for the current one."""
-        number = self._step_of(clock, time)
-        if number > clock.step:
+        observation, trail = sample.observation, clock.trail
+        if (number := self._grid.step_of(clock.origin, sample.time)) > clock.step:
             self._begin(clock, number, observation)
-        if time > clock.latest:
-            clock.latest = time
-        if clock.behind:
-            clock.behind = []
+        if is_newest := sample.time > clock.latest:
+            clock.latest = sample.time
+        trail.behind = []
         if observation.baseline:
             clock.baseline = clock.baseline | observation.baseline
-        if not observation.values:
-            return
         if self._context:
-            self._take_context(clock, observation, time)
-        readings = self.samples.pack(observation)
-        if clock.samples and self._repeats(clock, observation, time, readings):
+            self._take_context(clock, sample)
+        step = clock.open
+        if not observation.values or (not is_newest and self._repeats(step, sample)):
             return
-        self.samples.keep(clock, time, readings)
-        gaps.remember(clock, time, readings)
-        if self._target in observation.values:
-            clock.target_samples, clock.with_target = clock.target_samples + 1, readings
-            clock.out_of_range = self.samples.out_of_range(observation) or clock.out_of_range
-            if not clock.fast and not clock.closed:
+        step.keep(sample)
+        trail.remember(sample)
+        if sample.has_target:
+            clock.with_target = sample.readings
+            if not step.fast and not step.published:
                 self._close(clock)
-            if clock.target_samples == 1 and clock.step % clock.landmark_stride == 0:
-                landmarks.mark(clock, time, readings)
+            if step.target_samples == 1 and clock.step % trail.landmark_stride == 0:
+                trail.mark(sample)
 
     def _begin(self, clock: Clock, number: int, observation: Observation) -> None:
-        if clock.target_samples > 1 or clock.groups:
-            self._sources.follow(clock, self.samples.targets(clock.samples))
-            if clock.split_steps >= STEPS:  # Nobody knows whose the other signals are either.
-                clock.samples = [(clock.latest, self.samples.blank)]
-                self._refuse("conflict", TWO_SOURCES, observation)
+        last = clock.open
+        is_fast = last.target_samples > 1
+        if (is_fast or clock.sources.groups) and clock.sources.follow(self._readings.groups(last.samples)):
+            last.samples = []  # Nobody knows whose the other signals are either.
+            self._refuse("conflict", _TWO_SOURCES, observation)
         self._close(clock)
-        if (first := clock.step + bool(clock.target_samples)) < number:
-            gaps.note_gap(clock, first, number)
-        clock.fast = clock.target_samples > 1
-        clock.step, clock.closed, clock.samples, clock.out_of_range = number, False, [], None
-        clock.target_samples, clock.sample_stride, clock.arrivals, clock.published = 0, 1, 0, 0
-
-    def _backfill(self, clock: Clock, observation: Observation, time: float, readings: bytes) -> bool:
-        """Take a sample for an earlier step, if that passed without the target."""
-        number = self._step_of(clock, time)
-        if clock.filling is None or clock.filling[0] != number:
-            if self._target not in observation.values or not clock.begun or not gaps.fill_gap(clock, number):
-                return False
-            clock.filling = number, []
-        if len(samples := clock.filling[1]) < MAX_SAMPLES:
-            samples.append(readings)
-        gaps.remember(clock, time, readings)
-        self.counts["backfilled"] += 1
-        median, context = (
-            self.samples.median([(time, each) for each in samples]),
-            self._context.unknown if self._context else b"",
-        )
-        self.steps.append(Step(number, self._start_of(clock, number), median, clock.baseline, False, True, context))
-        return True
-
-    def _take_context(self, clock: Clock, observation: Observation, time: float) -> None:
-        if self._context and (refusals := self._context.take(clock, observation, time)):
-            self._refuse(*refusals[0], observation)
-
-    def _repeats(self, clock: Clock, observation: Observation, time: float, readings: bytes) -> bool:
-        """An exact repeat is used once. Another value for the same signal and time is refused."""
-        for seen_at, seen in clock.samples:
-            if seen_at == time:
-                if seen == readings:
-                    self.counts["resent"] += 1
-                    return True
-                if self.samples.conflict(seen, readings):
-                    self._refuse("conflict", "another value has come for the same signal and time", observation)
-                    return True
-        return False
+        if (first := clock.step + (last.target_samples > 0)) < number:
+            clock.gaps.add(first, number)
+        clock.step, clock.open = number, OpenStep(is_fast)
 
     def _close(self, clock: Clock) -> None:
         """Publish the current step, or revise it if samples have come since."""
-        if clock.arrivals > clock.published:
-            time = self._start_of(clock, clock.step)
-            readings = self.samples.median(clock.samples)
-            context = b""
-            if self._context:
-                context = self._context.unknown if clock.closed else self._context.describe(clock)
-            first, revision = not clock.begun, clock.closed
+        step = clock.open
+        if step.arrivals > step.published:
+            time, readings = self._grid.start_of(clock.origin, clock.step), self._readings.median(step.samples)
+            first, revision = not clock.begun, step.published > 0
+            context = self._context.describe(clock) if self._context and not revision else self._no_context
             self.steps.append(
-                Step(clock.step, time, readings, clock.baseline, first, revision, context, clock.out_of_range)
+                Step(clock.step, time, readings, clock.baseline, first, revision, context, step.out_of_range)
             )
-            clock.closed, clock.begun, clock.published = True, True, clock.arrivals
+            clock.begun, step.published = True, step.arrivals
 
-    def _start_of(self, clock: Clock, step: int) -> int:
-        return self._grid.to_utc(clock.origin + step * self._step_seconds)
+    def _backfill(self, clock: Clock, sample: Sample) -> None:
+        number = self._grid.step_of(clock.origin, sample.time)
+        median = self._readings.median([(sample.time, each) for each in clock.gaps.fill(number, sample.readings)])
+        time = self._grid.start_of(clock.origin, number)
+        self.steps.append(Step(number, time, median, clock.baseline, False, True, self._no_context))
+        self.counts["backfilled"] += 1
+        clock.trail.remember(sample)
+        clock.trail.behind = []
+        self._take_context(clock, sample)
 
-    def _step_of(self, clock: Clock, time: float) -> int:
-        return (self._grid.from_utc(time) - clock.origin) // self._step_seconds
+    def _take_context(self, clock: Clock, sample: Sample) -> None:
+        if self._context and (refusals := self._context.take(clock, sample)):
+            self._refuse(*refusals[0], sample.observation)
+
+    def _repeats(self, step: OpenStep, sample: Sample) -> bool:
+        """An exact repeat is used once. Another value for the same signal and time is refused."""
+        for seen in (readings for time, readings in step.samples if time == sample.time):
+            if seen == sample.readings:
+                self.counts["resent"] += 1
+                return True
+            if any(self._readings.differences(seen, sample.readings)):
+                self._refuse("conflict", "another value has come for the same signal and time", sample.observation)
+                return True
+        return False
 
     def _refuse(self, reason: Reason, detail: str, observation: Observation) -> None:
         self.refused.append(Refusal(reason, detail, observation))

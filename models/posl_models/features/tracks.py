@@ -9,7 +9,7 @@ import math
 import zlib
 from collections.abc import Callable, Sequence
 from operator import attrgetter
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from msgspec import Struct, field
 
@@ -65,6 +65,10 @@ class Track(Struct, array_like=True):
     def describe(self, now: Now) -> list[float]:
         """Take in the values that are due, and give the features."""
         raise NotImplementedError
+
+    def unused_from(self, time: float) -> Self:
+        """What a new stay takes over: the values for that time or later that no step has used."""
+        return type(self)([entry for entry in self.waiting if entry.due >= time])
 
     def shift(self, seconds: float) -> None:
         """Follow a clock that was reset."""

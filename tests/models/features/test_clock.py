@@ -86,5 +86,5 @@ def test_the_state_of_a_very_fast_feed_is_bounded():
     forecaster = posl.Forecaster()
     values = np.linspace(60, 100, 3000)
     forecaster.observe_many([at(0, map=80), at(0.5, map=80), *(at(1 + i / 3000, map=v) for i, v in enumerate(values))])
-    assert len(forecaster._driver.learner_states["a"].clock.samples) <= 128
+    assert len(forecaster._driver.learner_states["a"].clock.open.samples) <= 128
     assert forecaster.observe(at(2, map=80))[0].last_value == pytest.approx(80, abs=0.3)

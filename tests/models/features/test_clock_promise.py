@@ -4,40 +4,35 @@ import random
 from collections import Counter
 
 import msgspec
-import numpy as np
 import pytest
 
 import posl
 from posl_models.features.clock import Clock
-from posl_models.features.samples import Samples
+from posl_models.features.grid import Grid
+from posl_models.features.past import Gaps, Span, Trail
+from posl_models.features.samples import OpenStep, Sources
 from posl_models.features.timekeeper import MAX_BASELINE_FIELDS, Timekeeper
+from posl_models.features.tracks import Entry, Event
 from streams import at, minutes, run, series, wandering
 
 SETTINGS = posl.load_settings(preset="bare")
 
 
-class CountingSamples(Samples):
+class Witness(Timekeeper):
     """Counts the uses of each sample, which its `hr` names."""
 
     def __init__(self):
         super().__init__(SETTINGS)
         self.used = Counter()
 
-    def keep(self, clock, time, readings):
-        self.used[np.frombuffer(readings)[list(SETTINGS.ranges).index("hr")]] += 1
-        super().keep(clock, time, readings)
+    def _record(self, clock, sample):
+        step, arrivals = clock.open, clock.open.arrivals
+        super()._record(clock, sample)
+        self.used[sample.observation.values["hr"]] += clock.open.arrivals - arrivals * (clock.open is step)
 
-
-class Witness(Timekeeper):
-    def __init__(self):
-        super().__init__(SETTINGS)
-        self.samples = CountingSamples()
-        self.used = self.samples.used
-
-    def _backfill(self, clock, observation, time, readings):
-        if is_taken := super()._backfill(clock, observation, time, readings):
-            self.used[observation.values["hr"]] += 1
-        return is_taken
+    def _backfill(self, clock, sample):
+        super()._backfill(clock, sample)
+        self.used[sample.observation.values["hr"]] += 1
 
 
 def unruly(rng, count):
@@ -56,7 +51,7 @@ def test_each_observation_is_used_once_or_refused_or_still_held(seed):
     for observation in observations:
         stored = msgspec.msgpack.encode(keeper.take(clock, observation))
         clock = msgspec.msgpack.decode(stored, type=Clock)
-        assert clock.is_sound(len(SETTINGS.ranges), 60)
+        assert clock.is_sound(len(SETTINGS.ranges), Grid(SETTINGS))
         assert len(stored) < 8000
     unused = [refused.observation for refused in keeper.refused] + ([clock.held] if clock.held else []) + clock.waiting
     assert keeper.used + Counter(each.values["hr"] for each in unused) == Counter(o.values["hr"] for o in observations)
@@ -94,6 +89,19 @@ def test_a_clock_that_was_reset_between_two_stays_recovers():
 def test_a_step_that_is_open_at_a_reset_keeps_its_time():
     fast = [at(i / 2, map=80 + i) for i in range(6)]
     assert minutes(run([*fast, *series([70, 71, 72, 73], first=-900)]))[:3] == [0, 1, 2]
+
+
+def test_each_field_of_a_clock_of_formats_1_and_2_finds_its_place():
+    first = [1.0, 60, 3.0, {"age": 4}, 5, True, True, True, False, [[6.0, b"a"]], 7, 8, 9, 10, None]
+    first += [[[11.0, 12]], 13, [14.0], [[15.0, 16.0, []]]]
+    second = [{"dose": ["event", [[17.0, 18.0, 19.0]]]}, [], b"b", [[2, 4]], [1, [b"c"]], b"d", [20.0, 21.0], 22]
+    step, former = OpenStep(True, [(6.0, b"a")], 7, 8, 9, 10), [Span(15.0, 16.0, [])]
+    expected = Clock(60, 3.0, 5, True, False, {"age": 4}, step, trail=Trail(1.0, former, b"", [(11.0, 12)], 13, [14.0]))
+    assert Clock.from_flat(first) == expected
+    expected.tracks, expected.with_target = {"dose": Event([Entry(17.0, 18.0, 19.0)])}, b"b"
+    expected.gaps, expected.sources = Gaps([(2, 4)], (1, [b"c"])), Sources((20.0, 21.0), 22)
+    expected.trail.checksums = b"d"
+    assert Clock.from_flat(first + second) == expected
 
 
 def test_a_baseline_cannot_grow_without_bound():

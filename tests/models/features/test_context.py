@@ -11,6 +11,7 @@ import posl
 from context import SIGNALS, error, treated
 from posl_models.features.clock import Clock
 from posl_models.features.context import context_features
+from posl_models.features.grid import Grid
 from posl_models.features.timekeeper import Timekeeper
 from posl_models.training.sample import Sample
 from streams import QUICK, at, minutes, series, wandering
@@ -23,7 +24,7 @@ def seen(observations, settings=SETTINGS):
     keeper, clock = Timekeeper(settings), None
     for observation in observations:
         clock = msgspec.msgpack.decode(msgspec.msgpack.encode(keeper.take(clock, observation)), type=Clock)
-        assert clock.is_sound(len(settings.measured), 60)
+        assert clock.is_sound(len(settings.measured), Grid(settings))
     rows = [np.frombuffer(step.context) for step in keeper.steps if not step.revision]
     return pd.DataFrame(rows, columns=context_features(settings)), [refusal.reason for refusal in keeper.refused]
 
