@@ -154,7 +154,8 @@ def test_a_damaged_state_costs_only_its_own_subjects_past(tmp_path, cut):
     seat, before = Seat.learner(BARE, tmp_path / "before"), damaged("state")
     seat.take(messages([at(0, "a", map=80), at(0, "b", map=80)]))
     changelog = seat.commit()
-    seat = Seat.learner(BARE, tmp_path / "after", changelog | {b"subject/a": changelog[b"subject/a"][:cut]})
+    full = replace(BARE, max_subjects=2)
+    seat = Seat.learner(full, tmp_path / "after", changelog | {b"subject/a": changelog[b"subject/a"][:cut]})
     candidates = passed_on(seat.take(messages([at(1, "a", map=80), at(1, "b", map=80)])))
     steps = [msgspec.json.decode(each.value)["step"] for each in Seat.ensembler(BARE, tmp_path / "e").take(candidates)]
     assert (steps, damaged("state") - before, len(seat.partition.states)) == ([0, 1], 1, 2)

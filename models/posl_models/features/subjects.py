@@ -90,7 +90,8 @@ class Subjects:
     def _bar(self, states: States[Any], newcomer: Observation) -> Refusal | None:
         if len(newcomer.subject_id) > _MAX_ID:  # Tables have not been through the decoder.
             return Refusal("too_large", f"the subject's id has more than {_MAX_ID} characters", newcomer)
-        if len(states) >= (limit := self._settings.max_subjects):
+        # One whose stored state is damaged has a place already.
+        if len(states) >= (limit := self._settings.max_subjects) and newcomer.subject_id not in states:
             return Refusal("too_many_subjects", f"there are {limit:,} already: raise `max_subjects`", newcomer)
         return None
 
@@ -99,7 +100,7 @@ class Subjects:
         if (name := group_of(self._settings, step.baseline)) is not None:
             group = states.get(_GROUP_KEY + name)
             if not isinstance(group, Group):
-                group = Group() if len(states) < self._settings.max_subjects else None
+                group = Group() if len(states) < self._settings.max_subjects or _GROUP_KEY + name in states else None
             if group is not None:
                 states[_GROUP_KEY + name] = group
         return link(self._settings, group, subject, step)

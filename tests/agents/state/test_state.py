@@ -99,9 +99,24 @@ def test_idle_subjects_vanish_at_once_and_are_swept_bit_by_bit(tmp_path):
         changes = states.take_changes(SWEEP_SUBJECTS)
         store.write(changes, offset)
         deleted.append(list(changes.values()).count(None))
-    # The one that was looked up goes at once.
-    assert (sum(deleted), max(deleted)) == (2 * SWEEP_SUBJECTS + 9, SWEEP_SUBJECTS + 1)
+    assert (sum(deleted), max(deleted)) == (2 * SWEEP_SUBJECTS + 9, SWEEP_SUBJECTS)
     assert states.get("7") == 8
+
+
+def test_reading_leaves_nothing_to_save_and_only_a_write_gives_up_an_idle_states_input(tmp_path):
+    class Holding(Digits):
+        held = str
+
+    store = Store(tmp_path / "db", "topic")
+    states = StoredStates(store, Holding, idle_seconds=100, clock=0)
+    states["idle"], states.clock = 1, 50
+    states["live"] = 2
+    store.write(states.take_changes(0), 1)
+    states = StoredStates(store, Holding, idle_seconds=100, clock=101)
+    assert (*map(states.get, ("idle", "live", "unknown")), len(states)) == (None, 2, None, 1)
+    assert (states.take_lapsed(), states.updates, states.take_changes(0)) == ([], 0, {})
+    states["idle"] = 3
+    assert (states.take_lapsed(), len(states)) == (["1"], 2)
 
 
 def test_one_sweep_takes_a_bounded_number(tmp_path):
