@@ -4,9 +4,7 @@ import mmap
 import struct
 
 import cramjam
-from aiokafka.consumer import fetcher
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
-from aiokafka.record.memory_records import MemoryRecords
 
 MAX_BATCH_BYTES = 32 << 20
 OVERSIZED_HEADER = "posl-oversized"
@@ -20,11 +18,6 @@ _SNAPPY = 2
 _SNAPPY_RATIO = 22  # Its format allows no more: three bytes copy at most 64.
 
 _scratch = mmap.mmap(-1, MAX_BATCH_BYTES)  # Written and never read, so threads may share it.
-
-
-def limit_expansion() -> None:
-    """From now on, every aiokafka consumer of this process reads its fetches through `bounded`."""
-    fetcher.MemoryRecords = lambda data: MemoryRecords(bounded(data))
 
 
 def bounded(data: bytes) -> bytes:

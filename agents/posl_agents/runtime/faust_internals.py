@@ -1,4 +1,4 @@
-"""Every use of Faust's private parts. `tests/agents/runtime/test_faust_internals.py` shows why each is needed.
+"""Every use of the private parts of Faust and of its aiokafka consumer, which only `PINNED` versions may load.
 
 Faust keeps the group membership, the rebalances and the agent's stream. Where to read is decided here:
 
@@ -10,23 +10,38 @@ Faust keeps the group membership, the rebalances and the agent's stream. Where t
 - It reads aborted transactions too, unless it writes in transactions itself. So the isolation level is set here.
 - It lets a group wait for a killed worker's session to end, even if that worker is back. So it is signed off here.
 - It gives up if its first connection fails. So that is tried again here.
+- It expands a fetch without bound. So aiokafka's fetcher, of which a worker has no other use, is given one here.
+
+`tests/agents/runtime/test_faust_internals.py` shows why each is needed.
 """
+
+# ruff: noqa: E402  The versions are checked before anything private is imported.
 
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
+from importlib.metadata import version
 from typing import Any, NamedTuple, TypeVar, cast
+
+from posl_schemas.errors import PoslError
+
+PINNED = {"faust-streaming": "0.15.3", "aiokafka": "0.14.0", "mode-streaming": "0.7.1"}
+if _others := [f"{name}=={wanted}" for name, wanted in PINNED.items() if version(name) != wanted]:
+    raise PoslError(f"a worker needs other versions of its Kafka libraries: pip install {' '.join(_others)}")
 
 import faust
 from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from aiokafka.client import CoordinationType
+from aiokafka.consumer import fetcher
 from aiokafka.errors import IllegalStateError, KafkaConnectionError, KafkaError
 from aiokafka.protocol.group import LeaveGroupRequest
+from aiokafka.record.memory_records import MemoryRecords
 from faust.app import base
+from faust.assignor.client_assignment import CopartitionedAssignment
 from faust.transport.drivers.aiokafka import AIOKafkaConsumerThread, Consumer
 from faust.types import TP, ConsumerMessage
 
-from posl_agents.runtime.batches import limit_expansion
+from posl_agents.runtime.batches import bounded
 
 _FULL_FETCH_BYTES = 100_000
 _MAX_LINGER_MS = 200
@@ -46,6 +61,13 @@ class Membership(NamedTuple):
     def follows(self, earlier: "Membership | None") -> bool:
         """Whether it took part in every rebalance since, so that nobody else has had the partitions that it kept."""
         return earlier == (self.member, self.generation - 1)
+
+
+def taken_from(held: Collection[int], most: int) -> list[int]:
+    """Which of these partitions Faust's assignor takes from a member that may keep only so many."""
+    share = CopartitionedAssignment(set(held))
+    share.unassign_extras(most, replicas=0)
+    return [number for number in held if number not in share.actives]
 
 
 class Fetch(ConsumerMessage):
@@ -180,9 +202,9 @@ class CheckpointConsumer(Consumer):
         It lingers a millisecond for each record of the last, so past 1,000 a second some delay is traded for CPU.
         """
         linger_ms = min(max(self.linger_ms, last_records), _MAX_LINGER_MS)
-        fetcher = self._aiokafka._fetcher  # Faust passes on neither setting.
+        theirs = self._aiokafka._fetcher  # Faust passes on neither setting.
         pace = (linger_ms, _FULL_FETCH_BYTES) if last_records else (_LONG_POLL_MS, 1)
-        fetcher._fetch_max_wait_ms, fetcher._fetch_min_bytes = pace
+        theirs._fetch_max_wait_ms, theirs._fetch_min_bytes = pace
 
     async def _seek_to_next_offsets(self) -> dict[TP, int]:
         cursors = self._cursors = dict(self.next_offsets())
@@ -218,7 +240,7 @@ class App(faust.App):
         enable_web = False
 
     def _new_consumer(self) -> CheckpointConsumer:
-        limit_expansion()
+        fetcher.MemoryRecords = lambda data: MemoryRecords(bounded(data))
         return CheckpointConsumer(
             self.transport,
             callback=self.topics.on_message,

@@ -7,6 +7,7 @@ from collections.abc import Collection
 
 from posl_agents.kafka.clients import Clients
 from posl_agents.kafka.groups import Groups, Member
+from posl_agents.runtime.faust_internals import taken_from
 
 _ANSWER_SECONDS = 2
 _ENDINGS = ("", "-starting", "-stopping")
@@ -41,8 +42,7 @@ class Peers:
 
     def surplus(self, held: Collection[int], members: int) -> list[int]:
         """What Faust's assignor will take from one who holds these partitions, in a group of that size."""
-        kept, most = set(held), math.ceil(self._partitions / max(members, 1))
-        return [kept.pop() for _ in range(len(kept) - most)]
+        return taken_from(held, math.ceil(self._partitions / max(members, 1)))
 
     def likely_share(self, former_member: str) -> list[int]:
         """Of a new member. One that is back after a crash has its own copies."""

@@ -2,8 +2,11 @@
 
 import ast
 import asyncio
+import importlib.metadata
 import inspect
 import re
+import runpy
+import sys
 
 import faust
 import pytest
@@ -14,6 +17,14 @@ from agents.kafka_tools import Counting, answers, running, send_counts, until
 from posl_agents.runtime import faust_internals
 from posl_agents.runtime.agent import Agent
 from posl_agents.runtime.faust_internals import App, CheckpointConsumer, _Thread
+from posl_schemas.errors import PoslError
+
+
+def test_another_version_is_refused_before_anything_private_is_imported(monkeypatch):
+    monkeypatch.setattr(importlib.metadata, "version", (faust_internals.PINNED | {"aiokafka": "99"}).get)
+    monkeypatch.setitem(sys.modules, "aiokafka.consumer", None)
+    with pytest.raises(PoslError, match=r"pip install aiokafka==[\d.]+$"):
+        runpy.run_path(faust_internals.__file__)
 
 
 def test_stock_faust_drops_queued_inputs_when_it_resumes():
