@@ -29,20 +29,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_options(parser)
     choices = parser.add_subparsers(dest="action", metavar="ACTION")
     for name, description in actions.items():
-        action = choices.add_parser(name, help=description, description=description)
+        # A default here would undo the same option given before the action.
+        action = choices.add_parser(name, help=description, description=description, argument_default=argparse.SUPPRESS)
         if name == "pin":
             action.add_argument("id", metavar="ID", help="a model's id, or its first characters")
         elif name == "publish":
             action.add_argument("file", type=Path, metavar="FILE", help="a model's file, or starter")
-        for option in _add_options(action):
-            option.default = argparse.SUPPRESS  # Or it would undo the same option given before the action.
+        _add_options(action)
 
 
-def _add_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
-    before = len(parser._actions)
+def _add_options(parser: argparse.ArgumentParser) -> None:
     options.add_brokers(parser)
     options.add_settings(parser)
-    return parser._actions[before:]
 
 
 def run(args: argparse.Namespace) -> None:

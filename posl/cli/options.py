@@ -112,7 +112,7 @@ def add_brokers(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--brokers",
         metavar="HOST:PORT",
-        default=os.environ.get("POSL_BROKERS") or "127.0.0.1:9092",
+        default=parser.argument_default or os.environ.get("POSL_BROKERS") or "127.0.0.1:9092",
         help="Kafka's address (default: POSL_BROKERS, or 127.0.0.1:9092)",
     )
 
