@@ -18,9 +18,8 @@ from filelock import FileLock, Timeout
 
 from posl_agents.kafka.access import HangsUp
 from posl_agents.kafka.clients import Clients
-from posl_agents.kafka.lookout import Lookout
 from posl_agents.kafka.model_topic import ModelTopic, Unanswered
-from posl_agents.kafka.topics import NoBroker, Topics, ensure_topics
+from posl_agents.kafka.topics import Lookout, NoBroker, Topics, ensure_topics
 from posl_agents.monitoring import metrics
 from posl_agents.monitoring.health import Health, Work, exit_at_once
 from posl_agents.monitoring.mix import state_settings
@@ -29,9 +28,9 @@ from posl_agents.roles.ensembler import EnsemblerRole
 from posl_agents.roles.learner import LearnerRole
 from posl_agents.roles.trainer_process import Job, supervise_trainer
 from posl_agents.roles.warm_up import warm_up
-from posl_agents.runtime import descriptors, memory
+from posl_agents.runtime import process
 from posl_agents.runtime.agent import SESSION_SECONDS, Agent
-from posl_agents.runtime.starting import announce
+from posl_agents.runtime.peers import announce
 from posl_agents.runtime.stopping import is_set_within
 from posl_agents.state.partition import Role
 from posl_models.pooled.model import is_starter
@@ -62,7 +61,7 @@ class Worker:
 
     def run(self) -> None:
         """Work until SIGTERM or Ctrl-C, then commit and return. Any error ends the process with code 1."""
-        memory.share_one_heap()
+        process.share_one_heap()
         sys.setswitchinterval(_SWITCH_SECONDS)
         with ExitStack() as locks:
             for role in set(self.roles) - {"trainer"}:
@@ -134,7 +133,7 @@ class Worker:
         if topics is None:
             return
         self.health.broker_answers, stopped = True, threading.Event()
-        descriptors.make_room(topics.observations.partitions * len({*self.roles} - {"trainer"}))
+        process.make_room(topics.observations.partitions * len({*self.roles} - {"trainer"}))
         announcing = asyncio.gather(
             *(asyncio.to_thread(self._announce, *each, stop) for each in _starting(topics, self.roles))
         )
@@ -166,7 +165,7 @@ class Worker:
             ).run(stop)
             for role in roles
         ]
-        memory.collect_seldom()
+        process.collect_seldom()
         self.health.started = True
         await asyncio.gather(*jobs)
 

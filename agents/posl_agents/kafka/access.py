@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import AclOperation, AdminClient
 
-from posl_agents.kafka.addresses import Address
-from posl_agents.kafka.clients import Clients
+from posl_agents.kafka.clients import Address, Clients
 from posl_agents.kafka.groups import describe_groups
 from posl_agents.kafka.security import Security
 from posl_agents.kafka.tokens import NoToken, tokens_of

@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 from urllib.parse import urlsplit
 
-from posl_agents.kafka.tls import default_context
-from posl_agents.kafka.tokens import TokenEndpoint, TokenFile, TokenSource, tokens_of
+from posl_agents.kafka.tokens import TokenEndpoint, TokenFile, TokenProvider, TokenSource, default_context, tokens_of
 from posl_schemas.errors import PoslError
 
 PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
@@ -109,8 +108,6 @@ class Security:
         return {name: value for name, value in config.items() if value is not None}
 
     def for_aiokafka(self) -> dict[str, Any]:
-        from posl_agents.kafka.faust_tokens import TokenProvider
-
         options = {"security_protocol": self.protocol, "ssl_context": self.tls_context()}
         login: dict[str, Any] = {"sasl_plain_username": self.username, "sasl_plain_password": self.password}
         if self.token_source:
@@ -120,8 +117,6 @@ class Security:
     def for_faust(self) -> dict[str, Any]:
         # Slow to import, and only workers need it.
         from faust.auth import OAuthCredentials, SASLCredentials, SSLCredentials
-
-        from posl_agents.kafka.faust_tokens import TokenProvider
 
         context = self.tls_context()
         if self.token_source:

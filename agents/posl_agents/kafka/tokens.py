@@ -1,5 +1,6 @@
 """Bearer tokens for SASL OAUTHBEARER, from a file or from an OAuth token endpoint."""
 
+import asyncio
 import base64
 import http.client
 import logging
@@ -16,8 +17,8 @@ from typing import Annotated, NamedTuple
 from urllib.parse import quote_plus, urlencode
 
 import msgspec
+from aiokafka.abc import AbstractTokenProvider
 
-from posl_agents.kafka.tls import default_context
 from posl_schemas.errors import PoslError
 
 _ANSWER_SECONDS = 5
@@ -168,3 +169,26 @@ def _token(value: str, life_seconds: float | None, origin: str) -> Token:
     if expires_at <= time.time():
         raise PoslError(f"the token from {origin} has expired, or this machine's clock is wrong")
     return Token(value, expires_at)
+
+
+def default_context(ca_file: str | None = None) -> ssl.SSLContext:
+    """It checks chain, dates and host name as librdkafka does. Python 3.13 added two flags that librdkafka lacks."""
+    context = ssl.create_default_context(cafile=ca_file)
+    context.verify_flags &= ~(ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN)
+    return context
+
+
+class TokenProvider(AbstractTokenProvider):
+    """The tokens in aiokafka's terms. It asks for one at each new connection."""
+
+    def __init__(self, tokens: Tokens, extensions: dict[str, str]) -> None:
+        self._tokens, self._extensions = tokens, extensions
+
+    async def token(self) -> str:
+        try:
+            return (await asyncio.to_thread(self._tokens.current)).value
+        except PoslError as error:
+            raise ConnectionError(str(error)) from None  # aiokafka tries again after this kind, and ends on others.
+
+    def extensions(self) -> dict[str, str]:
+        return self._extensions

@@ -22,6 +22,7 @@ from posl_agents.kafka.topic_settings import hazards, wanted_settings
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import KafkaSettings
 
+_LOOKOUT_SECONDS = 3
 NO_ID = str(Uuid(0, 0))  # Every topic has it on a broker that is older than version 10 of the Metadata request.
 AFRESH = "start afresh under another `kafka.topic_prefix`"
 
@@ -167,3 +168,35 @@ def _describe(admin: AdminClient, name: str) -> Topic:
             if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART or time.monotonic() > deadline:
                 raise failure(f"cannot look up the topic {name}", error.args[0]) from None
             time.sleep(0.05)
+
+
+class Lookout:
+    """Watches whether the topics are still those that a worker found at its start."""
+
+    def __init__(self, clients: Clients, topics: Topics) -> None:
+        self._clients, self._admin = clients, clients.admin()
+        self._topics = {topic.name: topic for topic in vars(topics).values() if isinstance(topic, Topic)}
+        self._fixed = (topics.observations, topics.candidates)
+        self._missed: set[str] = set()
+
+    def faults(self) -> list[str]:
+        """Blocks. Raises `NoBroker` if none answers, and another PoslError if the worker must start again."""
+        self._admin.poll(0)
+        answers = self._admin.describe_topics(TopicCollection(list(self._topics)), request_timeout=_LOOKOUT_SECONDS)
+        faults = []
+        for name, topic in self._topics.items():
+            try:
+                found = answers[name].result()
+            except KafkaException as error:
+                if error.args[0].code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
+                    self._missed.add(name)
+                    faults.append(f"the topic {name} is gone")
+                elif isinstance(silence := failure(f"cannot look up the topic {name}", error.args[0]), NoBroker):
+                    self._admin = self._clients.admin()  # Its connection may be dead without its knowing.
+                    raise silence from None
+                continue
+            if name in self._missed or not may_be_same(topic.id, str(found.topic_id)):
+                raise PoslError(f"{name} was deleted and made anew while the worker ran")
+            if topic in self._fixed and len(found.partitions) > topic.partitions:
+                faults.append(f"{name} has gained partitions, whose subjects get no forecasts: {AFRESH}")
+        return faults

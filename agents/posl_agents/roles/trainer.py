@@ -14,15 +14,14 @@ from collections.abc import Collection, Iterator
 from contextlib import closing, suppress
 
 import msgspec
-from confluent_kafka import OFFSET_BEGINNING, Message, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, Consumer, Message, TopicPartition
 
-from posl_agents.kafka.clients import is_end
+from posl_agents.kafka.clients import Clients, is_end
 from posl_agents.kafka.model_topic import ModelTopic
-from posl_agents.kafka.topics import partition_of
+from posl_agents.kafka.topics import Topics, partition_of
 from posl_agents.monitoring.logs import describe, start_logging
 from posl_agents.roles.current_model import CurrentModel
 from posl_agents.roles.learner import decode_keyed
-from posl_agents.roles.trainer_lease import Lease
 from posl_agents.roles.trainer_process import DriftReport, Job, Pulse, Report
 from posl_models.pooled.model import PooledModel
 from posl_models.training.drift import measure_drift
@@ -31,9 +30,46 @@ from posl_models.training.sample import Sample
 from posl_schemas.decoding import BadRecord
 from posl_schemas.errors import PoslError
 
+_LEASE_CONFIG = {
+    "enable.auto.commit": False,
+    "auto.offset.reset": "latest",
+    "partition.assignment.strategy": "cooperative-sticky",  # A newcomer does not unseat the holder.
+    "session.timeout.ms": 10_000,
+    "heartbeat.interval.ms": 1000,
+}
 # In each `trainer.every_seconds`: how often drift is looked for, and at most how often it brings on a fit.
 WATCHES, EARLY_FITS = 12, 4
 _PULSE_SECONDS, _BUSY_SHARE, _LONGEST_FIT_SECONDS = 2.0, 0.04, 4 * 3600
+
+
+class Lease:
+    """Lets one trainer train at a time: the one to which their group gives the models topic's only partition."""
+
+    def __init__(self, clients: Clients, topics: Topics) -> None:
+        self.held = False
+        self._member = clients.member(topics.group("trainer-lease"), _LEASE_CONFIG)
+        self._member.subscribe([topics.models.name], on_assign=self._gain, on_revoke=self._lose, on_lost=self._lose)
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._stay_in_group, daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join()
+
+    def _gain(self, _: Consumer, partitions: list[TopicPartition]) -> None:
+        if partitions:
+            self.held = True
+
+    def _lose(self, _: Consumer, partitions: list[TopicPartition]) -> None:
+        if partitions:
+            self.held = False
+
+    def _stay_in_group(self) -> None:
+        """A member that does not poll is expelled, and a fit may take any time."""
+        while not self._closing.is_set():
+            self._member.poll(0.2)
+        self._member.close()
 
 
 def train_forever(job: Job, went_round: threading.Event) -> Iterator[Report | DriftReport]:

@@ -15,12 +15,12 @@ from posl_agents.kafka.clients import Clients
 from posl_agents.monitoring import metrics
 from posl_agents.monitoring.health import Health, Work
 from posl_agents.monitoring.logs import describe
-from posl_agents.runtime import former_member
 from posl_agents.runtime.backlog import Backlog
 from posl_agents.runtime.faust_internals import App, CheckpointConsumer, Fetch
 from posl_agents.runtime.handover import Handover
 from posl_agents.runtime.holdings import Holdings
 from posl_agents.runtime.listener import Listener
+from posl_agents.runtime.peers import former_member, note_member
 from posl_agents.runtime.stopping import Failure, is_set_within
 from posl_agents.state.partition import Listens, Partition, Role
 from posl_agents.state.store import bytes_in
@@ -80,7 +80,7 @@ class Agent:
         self._handover = Handover(role, group, clients, folder, self._holdings)
         self._consumer.next_offsets = lambda: {tp: p.checkpoint.next_offset for tp, p in self._partitions.items()}
         self._consumer.linger_ms = role.linger_ms
-        self._consumer.former_member = former_member.read(folder)
+        self._consumer.former_member = former_member(folder)
         if health:
             health.watch(self._under_way)
 
@@ -151,7 +151,7 @@ class Agent:
 
     async def _on_assigned(self, app: faust.App, assigned: set[TP], **_: Any) -> None:
         membership = self._consumer.membership
-        former_member.write(self._folder, membership.member)
+        note_member(self._folder, membership.member)
         await self._handover.on_assigned(assigned, membership)
 
     async def _on_revoked(self, app: faust.App, revoked: set[TP], **_: Any) -> None:

@@ -18,8 +18,7 @@ from posl_agents.kafka.clients import Clients
 from posl_agents.kafka.streams import committed_offsets
 from posl_agents.runtime.faust_internals import Membership
 from posl_agents.runtime.holdings import Holdings
-from posl_agents.runtime.peers import Peers
-from posl_agents.runtime.starting import announce
+from posl_agents.runtime.peers import Peers, announce
 from posl_agents.state.changelog import read_changes
 from posl_agents.state.partition import Partition, Role, open_store, read_checkpoint
 from posl_agents.state.store import CHECKPOINT_KEY

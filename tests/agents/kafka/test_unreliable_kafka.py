@@ -25,11 +25,10 @@ from posl.live.gateway import Gateway, Limits, Publisher
 from posl.readers.shared.recording import ReadOptions
 from posl_agents.kafka import clients as clients_module
 from posl_agents.kafka.clients import Clients
-from posl_agents.kafka.lookout import Lookout
 from posl_agents.kafka.outbox import Outbox, Outgoing
 from posl_agents.kafka.streams import read_forecasts
 from posl_agents.kafka.survey import take_survey
-from posl_agents.kafka.topics import NO_ID, Topic, ensure_topics
+from posl_agents.kafka.topics import NO_ID, Lookout, Topic, ensure_topics
 from posl_agents.runtime.agent import Agent
 from posl_schemas.errors import PoslError
 from posl_schemas.loading import load_settings

@@ -17,7 +17,7 @@ from loopback import open_url
 from posl.cli import main
 from posl_agents.kafka.survey import take_survey
 from posl_agents.monitoring.mix import mixes, state_settings, unknowns
-from posl_agents.runtime.starting import announce
+from posl_agents.runtime.peers import announce
 
 
 def id_of(changes):

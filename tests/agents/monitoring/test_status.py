@@ -19,7 +19,7 @@ from posl_agents.kafka.model_topic import Catalogue, ModelTopic, Pointer, _Pin
 from posl_agents.kafka.outbox import Outgoing
 from posl_agents.kafka.streams import send_observations
 from posl_agents.kafka.survey import Dated, Member, RoleState, Survey, TopicState, take_survey
-from posl_agents.runtime.starting import announce
+from posl_agents.runtime.peers import announce
 from posl_schemas.records import Reject
 from streams import at, series, wandering
 

@@ -12,13 +12,11 @@ from faust.assignor.copartitioned_assignor import CopartitionedAssignor
 
 from agents.kafka_tools import Counting, answers, running, send_counts, until
 from posl_agents.kafka.clients import Clients
-from posl_agents.runtime import former_member
 from posl_agents.runtime.agent import Agent
 from posl_agents.runtime.faust_internals import Membership
 from posl_agents.runtime.handover import Handover
 from posl_agents.runtime.holdings import Holdings
-from posl_agents.runtime.peers import Peers
-from posl_agents.runtime.starting import announce
+from posl_agents.runtime.peers import Peers, announce, former_member, note_member
 from posl_agents.state import partition
 
 
@@ -137,11 +135,11 @@ def test_the_surplus_is_what_fausts_assignor_takes(partitions):
 
 def test_a_copy_of_a_folder_knows_of_no_former_member(tmp_path):
     (first := tmp_path / "first").mkdir()
-    assert former_member.read(first) == ""
-    former_member.write(first, "posl-1")
-    assert [*map(former_member.read, (first, shutil.copytree(first, tmp_path / "copy")))] == ["posl-1", ""]
+    assert former_member(first) == ""
+    note_member(first, "posl-1")
+    assert [*map(former_member, (first, shutil.copytree(first, tmp_path / "copy")))] == ["posl-1", ""]
     (first / "member").write_bytes(b"\xff\n\n")
-    assert former_member.read(first) == ""
+    assert former_member(first) == ""
 
 
 def test_a_worker_that_is_stopping_takes_up_nothing_more(clients, topics, tmp_path, restores, monkeypatch):

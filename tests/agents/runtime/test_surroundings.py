@@ -17,7 +17,7 @@ from posl_models.core import compiled
 from posl_schemas.loading import load_settings
 
 LIMITED = """import resource
-from posl_agents.runtime.descriptors import make_room
+from posl_agents.runtime.process import make_room
 resource.setrlimit(resource.RLIMIT_NOFILE, (256, {hard}))
 make_room(24)
 print(resource.getrlimit(resource.RLIMIT_NOFILE)[0])
