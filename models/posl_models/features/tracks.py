@@ -12,6 +12,7 @@ from operator import attrgetter
 from typing import NamedTuple, Self
 
 from msgspec import Struct, field
+from msgspec.structs import asdict, astuple
 
 from posl_models.features.columns import at_horizon
 from posl_schemas.records import Reason
@@ -46,6 +47,8 @@ class Entry(NamedTuple):
 
 
 class Track(Struct, array_like=True):
+    """Each field of a track is a list of entries, one entry or none, or `Sums`."""
+
     waiting: list[Entry] = []
 
     @staticmethod
@@ -72,10 +75,15 @@ class Track(Struct, array_like=True):
 
     def shift(self, seconds: float) -> None:
         """Follow a clock that was reset."""
-        self.waiting = [entry.shifted(seconds) for entry in self.waiting]
+        for name, part in asdict(self).items():
+            if isinstance(part, list):
+                setattr(self, name, [entry.shifted(seconds) for entry in part])
+            elif isinstance(part, Entry):
+                setattr(self, name, part.shifted(seconds))
 
     def is_sound(self) -> bool:
-        return all(entry.is_sound() for entry in self.waiting)
+        parts = (part if isinstance(part, list) else [part] for part in astuple(self) if part is not None)
+        return all(each.is_sound() for part in parts for each in part)
 
     def _pop_due(self, now: Now) -> list[Entry]:
         count = bisect.bisect_right(self.waiting, now.step, key=lambda entry: now.step_of(entry.time))
@@ -133,14 +141,6 @@ class Held(Track, tag="held"):
             return [math.nan] * len(self.features(now.horizons))
         return self._features(self.latest.value, now.step)
 
-    def shift(self, seconds: float) -> None:
-        super().shift(seconds)
-        self.latest = self.latest and self.latest.shifted(seconds)
-
-    def is_sound(self) -> bool:
-        sound = self.latest is None or self.latest.is_sound()
-        return sound and self.changes.is_sound() and super().is_sound()
-
     def _change_to(self, value: float) -> float:
         return value - self.latest.value if self.latest else 0.0
 
@@ -194,13 +194,6 @@ class Event(Track, tag="event"):
         in_this_step = sum(entry.value for entry in due if now.step_of(entry.time) == now.step)
         return [in_this_step, self.amounts.since(now.step), self.amounts.last, *self.amounts.at(now.step)]
 
-    def shift(self, seconds: float) -> None:
-        super().shift(seconds)
-        self.recent = [entry.shifted(seconds) for entry in self.recent]
-
-    def is_sound(self) -> bool:
-        return self.amounts.is_sound() and super().is_sound()
-
 
 class Planned(Track, tag="planned"):
     """Known ahead. A later word on the same time replaces an earlier one."""
@@ -231,13 +224,6 @@ class Planned(Track, tag="planned"):
             ahead, until_then = values.get(horizon, math.nan), [values[lead] for lead in values if 0 < lead <= horizon]
             features += [ahead, ahead - level, math.fsum(until_then)]
         return features
-
-    def shift(self, seconds: float) -> None:
-        super().shift(seconds)
-        self.plan = [entry.shifted(seconds) for entry in self.plan]
-
-    def is_sound(self) -> bool:
-        return all(entry.is_sound() for entry in self.plan) and self.past.is_sound() and super().is_sound()
 
 
 class Prediction(Planned, tag="prediction"):
