@@ -90,8 +90,8 @@ class LearnerRole:
             # The partition's clock ticks coarsely, so it may overstate a silence by a tick.
             quiet = {each: seconds - CLOCK_TICK_SECONDS for each, seconds in partition.states.quiet_seconds().items()}
             vigil = self._vigils[partition] = Vigil(self._settings, partition.listened_seconds, quiet)
-        position, peek = partition.checkpoint.next_offset << INDEX_BITS, partition.states.peek
-        found = (self.stage.silence_of(each, peek(each), position) for each in vigil.take_overdue(through))
+        position, states = partition.checkpoint.next_offset << INDEX_BITS, partition.states
+        found = (self.stage.silence_of(each, states.get(each), position) for each in vigil.take_overdue(through))
         silences, outputs = [each for each in found if each], []
         for start in range(0, len(silences), _SILENCES_PER_RECORD):
             record, _ = self.stage.process({}, [], self._current_model())

@@ -63,8 +63,6 @@ class StoredStates:
         state = self._find(subject_id) if subject_id in self._touched else None
         return default if state is None else state
 
-    peek = get
-
     def untouched_since(self, moment: float, now: float) -> int:
         """How many states were last assigned before that moment. Those that are idle by `now` do not count."""
         return sum(at >= now - self._idle_seconds for at in takewhile(lambda at: at < moment, self._touched.values()))
