@@ -15,9 +15,9 @@ from posl_models.core.compiled import kernel
 from posl_models.core.labels import relabel, relabel_prior
 from posl_models.core.risk_matrix import risk_shape
 from posl_models.earlier_formats import candidates_of_format
-from posl_models.features.clock import EARLIEST, LATEST, MAX_STEP
 from posl_models.features.quality import QUALITIES
 from posl_models.features.signs import require_weights
+from posl_models.features.time.grid import EARLIEST, LATEST, MAX_STEP
 from posl_schemas.errors import NewerFormat, PoslError
 
 FORMAT_VERSION = 3

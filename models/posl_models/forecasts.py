@@ -16,8 +16,8 @@ from posl_models.core.compiled import Floats, Ints
 from posl_models.core.delay import by_row
 from posl_models.ensemble.published import FORECAST, LOWER, P_BELOW, SELECTED, UPPER, WEIGHTS, published_width, tally
 from posl_models.episodes.alarm import KINDS, NO_SIGNAL, Change, Standing, changes_between
-from posl_models.features.grid import Grid
 from posl_models.features.quality import QUALITIES
+from posl_models.features.time.grid import Grid
 from posl_schemas.records import CandidateForecast, Forecast, HorizonForecast, WarningEvent
 from posl_schemas.settings import Settings
 

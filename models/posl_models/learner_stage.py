@@ -16,7 +16,6 @@ from posl_models.core.layout import Layout
 from posl_models.core.states import States
 from posl_models.ensemble.blending import degree_of
 from posl_models.features.approach import Approach
-from posl_models.features.clock import Refusal, Step
 from posl_models.features.covariates import as_text, subject_weights
 from posl_models.features.design import RECENT
 from posl_models.features.links import Group
@@ -26,6 +25,7 @@ from posl_models.features.signs import Signs
 from posl_models.features.subject_codec import SubjectCodec
 from posl_models.features.subjects import ROWS_PER_INPUT, Closed, Subjects, SubjectState
 from posl_models.features.summary import Summariser
+from posl_models.features.time.clock import Refusal, Step
 from posl_models.learners.individual.adapted import AdaptedInputs
 from posl_models.learners.individual.library import IndividualLibrary
 from posl_models.learners.outside import OutsideForecasts

@@ -7,7 +7,7 @@ from itertools import groupby
 
 from posl.engine.caveats import trained_on
 from posl.engine.driver import Driver
-from posl_models.features.clock import EARLIEST, seconds
+from posl_models.features.time.grid import EARLIEST, seconds
 from posl_models.forecasts import Forecasts
 from posl_models.training.sample import Sample
 from posl_schemas.errors import PoslError, caution

@@ -10,8 +10,8 @@ import pandas as pd
 
 from posl.engine.driver import Driver
 from posl.scoring.steps import replay
-from posl_models.features.clock import seconds
 from posl_models.features.links import message_keys
+from posl_models.features.time.grid import seconds
 from posl_models.pooled.model import PooledModel
 from posl_models.training.fitting import fit_pooled
 from posl_models.training.sample import Sample

@@ -10,8 +10,9 @@ from typing import NamedTuple
 from posl.readers.shared.recording import ReadOptions
 from posl.readers.shared.signals import CUFF, signal_name
 from posl_agents.kafka.survey import Dated
-from posl_models.features.clock import Clock, seconds
-from posl_models.features.timekeeper import Timekeeper
+from posl_models.features.time.clock import Clock
+from posl_models.features.time.grid import seconds
+from posl_models.features.time.timekeeper import Timekeeper
 from posl_schemas.decoding import BadRecord, decode_observations
 from posl_schemas.records import Observation
 from posl_schemas.settings import Settings

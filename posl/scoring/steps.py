@@ -10,7 +10,7 @@ from posl.engine.driver import Driver
 from posl.output.tables import to_frame
 from posl_models.core.compiled import Floats
 from posl_models.episodes.alarm import IMMINENT
-from posl_models.features.grid import Grid
+from posl_models.features.time.grid import Grid
 from posl_models.forecasts import Forecasts
 from posl_models.pooled.weights import blend_of, historical_weights
 from posl_schemas.errors import NothingToScore

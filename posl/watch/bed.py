@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from posl.watch.history import BLIND_STEPS, History, history_steps, step_of
 from posl.watch.treatments import TREATMENT_KINDS, Treatments
-from posl_models.features.clock import seconds
+from posl_models.features.time.grid import seconds
 from posl_schemas.records import LOCATION, Forecast, Observation
 from posl_schemas.settings import Settings
 

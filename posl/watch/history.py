@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from itertools import islice
 from typing import NamedTuple
 
-from posl_models.features.clock import seconds
+from posl_models.features.time.grid import seconds
 from posl_schemas.records import Forecast
 from posl_schemas.settings import Settings
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from posl.watch.bed import WITH_FORECAST, Bed, Rules
 from posl.watch.history import Step
 from posl.watch.ward import STATES, Ranked, Ward, in_natural_order
-from posl_models.features.clock import seconds
+from posl_models.features.time.grid import seconds
 from posl_models.pooled.model import starter_ids
 
 View = dict[str, Any]

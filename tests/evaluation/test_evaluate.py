@@ -15,7 +15,7 @@ from posl.engine import driver
 from posl.evaluation import folds
 from posl.evaluation.methods import SAME_WEIGHTS
 from posl.scoring import running
-from posl_models.features.clock import seconds
+from posl_models.features.time.grid import seconds
 from posl_models.pooled.model import contents_of
 from streams import QUICK, wandering
 

@@ -18,7 +18,7 @@ from posl_agents.runtime.batches import MAX_BATCH_BYTES, OVERSIZED_HEADER
 from posl_agents.state.partition import Partition, fixed_settings_of
 from posl_models.candidates import Candidates
 from posl_models.features.links import group_of
-from posl_models.features.timekeeper import UNCONFIRMED
+from posl_models.features.time.timekeeper import UNCONFIRMED
 from posl_models.learner_stage import LearnerStage
 from posl_models.pooled.model import PooledModel
 from posl_schemas.decoding import BadRecord, decode_observations

@@ -8,8 +8,8 @@ import msgspec
 
 from posl_models.candidates import Candidates
 from posl_models.core.batch import EXIT
-from posl_models.features.clock import EARLIEST, LATEST
 from posl_models.features.subjects import ROWS_PER_INPUT
+from posl_models.features.time.grid import EARLIEST, LATEST
 from posl_schemas.records import Reject
 
 MANIFEST_HEADER = "posl-rows"

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from msgspec import Struct
 from msgspec.structs import replace
 
-from posl_models.features.clock import Step
 from posl_models.features.covariates import as_level
+from posl_models.features.time.clock import Step
 from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings
 

@@ -6,11 +6,11 @@ import msgspec
 
 from posl_models.core.layout import Layout
 from posl_models.core.states import pack_state, unpack_state
-from posl_models.features.clock import Clock
-from posl_models.features.grid import Grid
 from posl_models.features.links import Group
-from posl_models.features.samples import Readings
 from posl_models.features.subjects import NO_NUMBERS, SubjectState
+from posl_models.features.time.clock import Clock
+from posl_models.features.time.grid import Grid
+from posl_models.features.time.samples import Readings
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import Settings
 

@@ -11,10 +11,10 @@ from posl_models.core.batch import EXIT, FIRST, REVISION
 from posl_models.core.compiled import Floats
 from posl_models.core.layout import Layout
 from posl_models.core.states import States
-from posl_models.features.clock import Clock, Refusal, Step
-from posl_models.features.context import context_features
 from posl_models.features.links import Group, group_of, link
-from posl_models.features.timekeeper import Timekeeper
+from posl_models.features.time.clock import Clock, Refusal, Step
+from posl_models.features.time.context import context_features
+from posl_models.features.time.timekeeper import Timekeeper
 from posl_schemas.records import Observation
 from posl_schemas.settings import Settings
 

@@ -14,7 +14,7 @@ from posl_models.core.risk_matrix import risk_shape
 from posl_models.features.covariates import MAX_COLUMNS, Covariate
 from posl_models.features.signs import no_weights, require_weights
 from posl_models.features.summary import feature_names
-from posl_models.features.timekeeper import MAX_BASELINE_FIELDS
+from posl_models.features.time.timekeeper import MAX_BASELINE_FIELDS
 from posl_models.learners.historical.base import Predictor
 from posl_models.pooled.weights import PooledWeights
 from posl_schemas.errors import PoslError

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from posl_models.features.clock import Clock, Step
 from posl_models.features.links import Group, group_of, link
-from posl_models.features.timekeeper import Timekeeper
+from posl_models.features.time.clock import Clock, Step
+from posl_models.features.time.timekeeper import Timekeeper
 from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings
 

@@ -7,12 +7,12 @@ import msgspec
 import pytest
 
 import posl
-from posl_models.features.clock import Clock
-from posl_models.features.grid import Grid
-from posl_models.features.past import Gaps, Span, Trail
-from posl_models.features.samples import OpenStep, Sources
-from posl_models.features.timekeeper import MAX_BASELINE_FIELDS, Timekeeper
-from posl_models.features.tracks import Entry, Event
+from posl_models.features.time.clock import Clock
+from posl_models.features.time.grid import Grid
+from posl_models.features.time.past import Gaps, Span, Trail
+from posl_models.features.time.samples import OpenStep, Sources
+from posl_models.features.time.timekeeper import MAX_BASELINE_FIELDS, Timekeeper
+from posl_models.features.time.tracks import Entry, Event
 from streams import at, minutes, run, series, wandering
 
 SETTINGS = posl.load_settings(preset="bare")

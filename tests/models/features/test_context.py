@@ -9,10 +9,10 @@ import pytest
 
 import posl
 from context import SIGNALS, error, treated
-from posl_models.features.clock import Clock
-from posl_models.features.context import context_features
-from posl_models.features.grid import Grid
-from posl_models.features.timekeeper import Timekeeper
+from posl_models.features.time.clock import Clock
+from posl_models.features.time.context import context_features
+from posl_models.features.time.grid import Grid
+from posl_models.features.time.timekeeper import Timekeeper
 from posl_models.training.sample import Sample
 from streams import QUICK, at, minutes, series, wandering
 

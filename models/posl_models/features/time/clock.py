@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 from msgspec import Struct, convert, field
 
-from posl_models.features.grid import EARLIEST, LATEST, MAX_STEP, Grid, seconds
-from posl_models.features.past import Gaps, Trail
-from posl_models.features.samples import OpenStep, Sources
-from posl_models.features.tracks import AnyTrack
+from posl_models.features.time.grid import EARLIEST, LATEST, MAX_STEP, Grid, seconds
+from posl_models.features.time.past import Gaps, Trail
+from posl_models.features.time.samples import OpenStep, Sources
+from posl_models.features.time.tracks import AnyTrack
 from posl_schemas.records import Baseline, Observation, Reason
 
 # Formats 1 and 2 stored the fields of the clock and of its parts in one list, which format 1 ended after `former`.

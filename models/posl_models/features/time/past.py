@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from posl_models.features.samples import MAX_SAMPLES, Sample
+from posl_models.features.time.samples import MAX_SAMPLES, Sample
 
 MAX_GAPS = 16
 REMEMBERED_SAMPLES, REMEMBERED_AFTER_EXIT = 96, 8

@@ -8,11 +8,11 @@ import math
 import struct
 from functools import partial
 
-from posl_models.features.clock import Clock
 from posl_models.features.covariates import as_level
-from posl_models.features.grid import Grid
-from posl_models.features.samples import Sample
-from posl_models.features.tracks import KINDS, AnyTrack, Category, Entry, Now
+from posl_models.features.time.clock import Clock
+from posl_models.features.time.grid import Grid
+from posl_models.features.time.samples import Sample
+from posl_models.features.time.tracks import KINDS, AnyTrack, Category, Entry, Now
 from posl_schemas.records import Observation, Reason
 from posl_schemas.settings import Settings
 from posl_schemas.signals import KNOWN_AHEAD, split_lead

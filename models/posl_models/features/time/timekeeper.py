@@ -2,12 +2,12 @@
 
 from typing import Literal
 
-from posl_models.features.arrivals import Arrivals
-from posl_models.features.clock import Clock
-from posl_models.features.grid import EARLIEST, LATEST, seconds
-from posl_models.features.past import Gaps, Trail
-from posl_models.features.recorder import Recorder
-from posl_models.features.samples import OpenStep, Sample, Sources
+from posl_models.features.time.arrivals import Arrivals
+from posl_models.features.time.clock import Clock
+from posl_models.features.time.grid import EARLIEST, LATEST, seconds
+from posl_models.features.time.past import Gaps, Trail
+from posl_models.features.time.recorder import Recorder
+from posl_models.features.time.samples import OpenStep, Sample, Sources
 from posl_schemas.errors import PoslError
 from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings

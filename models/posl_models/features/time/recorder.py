@@ -2,10 +2,10 @@
 
 from collections import Counter
 
-from posl_models.features.clock import Clock, Refusal, Step
-from posl_models.features.context import Context
-from posl_models.features.grid import Grid
-from posl_models.features.samples import OpenStep, Readings, Sample
+from posl_models.features.time.clock import Clock, Refusal, Step
+from posl_models.features.time.context import Context
+from posl_models.features.time.grid import Grid
+from posl_models.features.time.samples import OpenStep, Readings, Sample
 from posl_schemas.records import Observation, Reason
 from posl_schemas.settings import Settings
 

@@ -6,9 +6,9 @@ way. So it waits for a target, or until the step is `grace` old. With `lateness_
 
 from msgspec.structs import replace
 
-from posl_models.features.clock import Clock
-from posl_models.features.grid import Grid, seconds
-from posl_models.features.samples import Readings, Sample
+from posl_models.features.time.clock import Clock
+from posl_models.features.time.grid import Grid, seconds
+from posl_models.features.time.samples import Readings, Sample
 from posl_schemas.records import Observation
 from posl_schemas.settings import Settings
 
