@@ -25,9 +25,9 @@ class Witness(Timekeeper):
         super().__init__(SETTINGS)
         self.used = Counter()
 
-    def _record(self, clock, sample):
+    def _record(self, clock, sample, ahead):
         step, arrivals = clock.open, clock.open.arrivals
-        super()._record(clock, sample)
+        super()._record(clock, sample, ahead)
         self.used[sample.observation.values["hr"]] += clock.open.arrivals - arrivals * (clock.open is step)
 
     def _backfill(self, clock, sample):

@@ -59,7 +59,8 @@ class Grid:
         return ((self.from_utc(time) if self._stretches else math.floor(time)) - origin) // self._step
 
     def start_of(self, origin: int, step: int) -> int:
-        return self.to_utc(origin + step * self._step)
+        start = origin + step * self._step
+        return self.to_utc(start) if self._stretches else start
 
     def has(self, origin: int, step: int) -> bool:
         return 0 <= step <= MAX_STEP and EARLIEST <= origin + step * self._step <= LATEST

@@ -31,11 +31,11 @@ class Recorder:
         median = self._readings.median(clock.open.samples)
         return self._grid.start_of(clock.origin, clock.step), self._readings.target(median)
 
-    def _record(self, clock: Clock, sample: Sample) -> None:
-        """One for an earlier step counts for the current one."""
+    def _record(self, clock: Clock, sample: Sample, ahead: int) -> None:
+        """It lies so many steps ahead of the current one. One for an earlier step counts for the current one."""
         observation, trail = sample.observation, clock.trail
-        if (number := self._grid.step_of(clock.origin, sample.time)) > clock.step:
-            self._begin(clock, number, observation)
+        if ahead > 0:
+            self._begin(clock, clock.step + ahead, observation)
         if is_newest := sample.time > clock.latest:
             clock.latest = sample.time
         trail.behind = []

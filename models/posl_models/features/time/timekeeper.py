@@ -62,7 +62,7 @@ class Timekeeper(Recorder):
             is_reset = trail.follow_behind(sample, self._jump_seconds)
         match _after_exit(clock, sample, is_reset) if clock.exited else self._in_stay(clock, sample, ahead, is_reset):
             case "on time":
-                self._record(clock, sample)
+                self._record(clock, sample, ahead)
             case "far ahead":
                 clock.held, trail.behind = observation, []
             case "for a gap":
@@ -117,7 +117,7 @@ class Timekeeper(Recorder):
             self._close(clock)
             self._begin_stay(clock, held)
         else:
-            self._record(clock, held)
+            self._record(clock, held, self._grid.step_of(clock.origin, held.time) - clock.step)
 
     def _begin_stay(self, clock: Clock, sample: Sample) -> None:
         """It takes over what came for it ahead of time, and what tells the records of the stays before."""
@@ -128,7 +128,7 @@ class Timekeeper(Recorder):
         clock.origin, clock.latest, clock.step = self._grid.origin(time), time, 0
         clock.open, clock.gaps, clock.sources = OpenStep(), Gaps(), Sources()
         clock.begun, clock.exited, clock.held, clock.with_target = False, False, None, b""
-        self._record(clock, sample)
+        self._record(clock, sample, ahead=0)
         if sample.observation.exit:
             self._end_stay(clock, time)
 
@@ -148,7 +148,7 @@ class Timekeeper(Recorder):
             track.shift(shift)
         clock.trail = Trail(sample.time, clock.trail.spans(clock.latest), clock.trail.checksums)
         clock.latest = sample.time
-        self._record(clock, sample)
+        self._record(clock, sample, ahead=1)
         clock.gaps = Gaps()
 
     def _take_last_readings(self, clock: Clock, sample: Sample, ahead: int) -> None:
@@ -159,7 +159,7 @@ class Timekeeper(Recorder):
         elif ahead < 0:
             self._refuse_late(clock, sample, "the stay has ended, but these readings are late")
         else:
-            self._record(clock, sample)
+            self._record(clock, sample, ahead)
 
     def _take_context_alone(self, clock: Clock, sample: Sample) -> None:
         if clock.is_of_an_earlier_stay(sample.time):
