@@ -1,9 +1,11 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV := .venv
+PINS := constraints.txt
+BIN := $(VENV)/bin
 EXTRAS := dev,broker,bench,docs
-INSTALLED := .venv/.installed
+INSTALLED := $(VENV)/.installed
 
-.PHONY: accuracy bench install demo docs watch check test fuzz soak starter lint constraints
+.PHONY: accuracy bench install demo docs watch check test fuzz soak starter lint floors constraints
 
 install: $(INSTALLED)
 
@@ -50,6 +52,14 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# `make check` on the lowest releases that pyproject.toml allows. Run it with the oldest supported Python.
+floors: build/floors.txt
+	NUMBA_CACHE_DIR=build/floors/kernels $(MAKE) check VENV=build/floors PINS=$< EXTRAS=dev
+
+build/floors.txt: pyproject.toml
+	mkdir -p build
+	grep -oE '"[a-z0-9-]+>=[0-9.]+' $< | sed 's/"//; s/>=/==/' > $@
+
 # Pin the newest releases that fit pyproject.toml. Run it with the oldest supported Python, so that the pins suit all.
 constraints:
 	rm -rf build/pins
@@ -60,10 +70,10 @@ constraints:
 	mv build/pins/constraints.txt constraints.txt
 	rm -rf build/pins
 
-$(INSTALLED): pyproject.toml constraints.txt
+$(INSTALLED): pyproject.toml $(PINS)
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("posl needs Python 3.11 or newer: make PYTHON=...")'
 	@PYTHONPATH=schemas $(PYTHON) -m posl_schemas.platforms
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt --editable '.[$(EXTRAS)]'
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --disable-pip-version-check --constraint $(PINS) --editable '.[$(EXTRAS)]'
 	$(BIN)/python -m posl.precompile
 	touch $@

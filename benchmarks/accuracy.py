@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import pandas as pd
 import peers
-from common import environment, print_table
+from common import NO_RIVALS, PLAIN_RISK, environment, print_table
 from sklearn.metrics import roc_auc_score
 from tasks import PANELS, Task
 from threadpoolctl import threadpool_limits
@@ -24,7 +24,10 @@ from scoring import backtest, forecasts_for, scorable
 FOLDS = 3
 THRESHOLD = 65
 # This uses the default's model, since what the settings leave out is simply not asked.
-PLAIN = "posl without rivals and adapted learners", {"ensembles": {}, "adapted": {"adapted_ridge": False}}
+PLAIN = (
+    "posl without rivals and adapted learners",
+    {"ensembles": NO_RIVALS, "risk": PLAIN_RISK, "adapted": {"adapted_ridge": False}},
+)
 CONTEXT = {"cuff": {"vasopressor": "held", "sedation": "held"}, "glucose": {"meal": "event"}}
 
 Tables = dict[str, dict[str, str]]  # By title and row: the cells of one column.

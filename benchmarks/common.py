@@ -15,6 +15,10 @@ import posl
 
 START = datetime(2024, 1, 1, tzinfo=UTC)
 
+# The changes that leave one ensemble to speak alone.
+NO_RIVALS = {"without_history": False, "short_memory": False}
+PLAIN_RISK = {"selector": "discrete", "caution": 0}
+
 Row = list[str]
 
 

@@ -20,8 +20,11 @@ POOLED = {
     "By time since entry": {"scope": "everyone", "step_breaks": [3, 6, 12, 24]},
 }
 VARIANTS = {
-    **{name: {"ensembles": {"convex": False, name: table}} for name, table in POOLED.items()},
-    "Each subject alone": {"risk": {"prior_steps": 0}},
+    **{
+        name: NO_RIVALS | {"ensembles": NO_RIVALS["ensembles"] | {"convex": False, name: table}}
+        for name, table in POOLED.items()
+    },
+    "Each subject alone": NO_RIVALS | {"risk": NO_RIVALS["risk"] | {"prior_steps": 0}},
     "The default": {},
 }
 

@@ -20,6 +20,7 @@ COMMANDS = (
     "demo",
     "ward",
     "inspect",
+    "settings",
     "evaluate",
     "train",
     "forecast",

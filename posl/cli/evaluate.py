@@ -32,5 +32,5 @@ def run(args: argparse.Namespace) -> None:
     models = named_models(args.models)
     args.model = next(iter(models.values()), None)
     settings, _, observations = options.open_recordings(args)
-    result = evaluate_observations(observations, settings, models, own_settings=not (args.config or args.preset))
+    result = evaluate_observations(observations, settings, models, options.choice_of(args))
     print(json.dumps(result.to_dict(), indent=2) if args.json else result)

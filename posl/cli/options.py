@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 
     from posl.engine.choosing import Choice
     from posl.readers.intake import Intake
-    from posl.readers.shared.recording import ReadOptions
     from posl_agents.kafka.clients import Clients
     from posl_agents.kafka.topics import Topics
     from posl_models.pooled.model import PooledModel
@@ -29,12 +28,8 @@ def _say(text: str) -> None:
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of changes to the preset's settings")
-    parser.add_argument(
-        "--preset",
-        metavar="NAME",
-        help="the settings to start from: default, paper, bare, or model for those of --model",
-    )
+    parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of changes to the settings")
+    parser.add_argument("--preset", metavar="NAME", help="what to start from: default, paper, bare, none or model")
     parser.add_argument("--target", metavar="NAME", help="the signal to forecast (default: the settings', or map)")
     parser.add_argument(
         "--step", metavar="TIME", help="such as 30s or 1h (default: with --target, the recordings' cadence)"
@@ -45,11 +40,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--model",
-        type=Path,
-        help="a pooled model from `posl train`, or starter; without --config or --preset, its settings apply",
-    )
+    parser.add_argument("--model", type=Path, help="a pooled model from `posl train`, or starter, with its settings")
 
 
 def add_recordings(parser: argparse.ArgumentParser) -> None:
@@ -170,18 +161,13 @@ def choice_of(args: argparse.Namespace) -> "Choice":
 def settings_and_model(
     args: argparse.Namespace, note: Callable[[str], object] = _say
 ) -> "tuple[Settings, PooledModel | None]":
-    choice = choice_of(args)
-    _note_gaps(choice, note)
-    return choice.settings(), choice.model
-
-
-def _note_gaps(choice: "Choice", note: Callable[[str], object]) -> None:
     from posl_models.pooled.gaps import model_gaps
 
-    if choice.model:
-        settings, lost = choice.settings_and_losses()
-        for gap in (*lost, *model_gaps(choice.model, settings)):
-            note(f"Note: {gap}.")
+    choice = choice_of(args)
+    settings = choice.settings()
+    for gap in model_gaps(choice.model, settings) if choice.model else ():
+        note(f"Note: {gap}.")
+    return settings, choice.model
 
 
 def check_out(args: argparse.Namespace) -> None:
@@ -206,21 +192,18 @@ def progress_bar() -> "Progress":
     return Progress(console=console, transient=True, disable=not console.is_terminal)
 
 
-def read_options(args: argparse.Namespace, settings: "Settings") -> "ReadOptions":
-    from posl.readers.keywords import Keywords, read_options_of
-
-    keywords = {name: value for name, value in vars(args).items() if name in Keywords.__annotations__}
-    return read_options_of(keywords | {"columns": dict(args.column), "units": dict(args.unit)}, settings)
-
-
 def take_in(args: argparse.Namespace) -> "tuple[Intake, PooledModel | None]":
     """The recordings, read under their final settings. The caller closes the intake."""
     from posl.readers.intake import Intake
+    from posl.readers.keywords import Keywords, read_options_of
 
+    keywords = {name: value for name, value in vars(args).items() if name in Keywords.__annotations__}
+    keywords |= {"columns": dict(args.column), "units": dict(args.unit)}
     choice = choice_of(args)
-    _note_gaps(choice, _say)
+    if choice.model:
+        settings_and_model(args)  # For its notes.
     with ExitStack() as unless_read:
-        intake = unless_read.enter_context(Intake(read_options(args, choice.for_reading())))
+        intake = unless_read.enter_context(Intake(read_options_of(keywords, choice.for_reading())))
         intake.add_files(args.files, args.subjects)
         intake.settle(choice)
         unless_read.pop_all()

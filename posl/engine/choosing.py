@@ -8,12 +8,12 @@ from zoneinfo import ZoneInfo
 
 import msgspec
 
-from posl.engine.model_settings import settings_beside, settings_of
+from posl.engine.model_settings import harm_in
 from posl.engine.task import Task
 from posl_models.pooled.model import PooledModel
-from posl_schemas.errors import PoslError
+from posl_schemas.errors import PoslError, caution
 from posl_schemas.loading import Changes, Config, change_settings, load_settings, read_changes
-from posl_schemas.settings import Settings
+from posl_schemas.settings import KafkaSettings, Settings
 
 ModelLike: TypeAlias = PooledModel | str | os.PathLike[str] | None
 SettingsLike: TypeAlias = Settings | Config
@@ -29,13 +29,14 @@ def as_model(model: ModelLike) -> PooledModel | None:
 
 @dataclass(frozen=True)
 class Choice:
-    """The task comes first, then `config` with its preset. The model's settings serve if there is neither of those."""
+    """The task changes `config`, which changes the preset if one is named, and else the stored settings."""
 
     model: PooledModel | None = None
     config: SettingsLike = None
     preset: str | None = None
     task: Task = field(default_factory=Task)
     zone: ZoneInfo | None = None  # That of the recordings, whose days begin at its midnight.
+    saved: Settings | None = None  # Those of a saved forecaster, which stand in for a model's.
 
     def __post_init__(self) -> None:
         if not (self.config is None or isinstance(self.config, Settings | Changes | Mapping | str | os.PathLike)):
@@ -55,31 +56,38 @@ class Choice:
         """Good enough to read recordings with, while their cadence is not known."""
         return replace(self, task=Task(self.task.target)).settings() if self.follows_cadence else self.settings()
 
-    def settings(self) -> Settings:
-        return self.settings_and_losses()[0]
+    @property
+    def builds_on_stored(self) -> bool:
+        preset = self.preset or self._changes().table.get("preset", "model")
+        return preset == "model" and not isinstance(self.config, Settings)
 
-    def settings_and_losses(self) -> tuple[Settings, list[str]]:
-        """With a note of those of the model's settings that are not used."""
-        settings, lost = self._with({})
-        if changes := self.task.changes(settings.step_seconds):
-            settings, lost = self._with(changes)
+    def settings(self) -> Settings:
+        stored, harm = self.saved or (self.model.settings if self.model else None), None
+        base = self.config if isinstance(self.config, Settings) else None
+        if stored and self.builds_on_stored and not (harm := harm_in(stored)):
+            # Where a model was trained is not where it runs.
+            base = self.saved or msgspec.structs.replace(stored, kafka=KafkaSettings())
+        if harm and (self.config is None or self.preset or "preset" in self._changes().table):
+            raise PoslError(f"the stored settings are not taken, because {harm}. Pass your own (--config, `settings`)")
+        settings = self._with(base, {})
+        if task := self.task.changes(settings.step_seconds):
+            settings = self._with(base, task)
+        if self.zone and not settings.timezone and (not stored or stored.timezone == self.zone.key):
+            settings = msgspec.structs.replace(settings, timezone=self.zone.key)
         if self.model:
             self.model.check(settings)
-        elif self.zone and not settings.timezone:
-            settings = msgspec.structs.replace(settings, timezone=self.zone.key)
-        return settings, lost
+        if stored and harm and settings.id != stored.id:
+            caution(f"your changes apply to the default settings; the stored ones are not taken, because {harm}")
+        return settings
 
-    def _with(self, changes: dict[str, Any]) -> tuple[Settings, list[str]]:
-        config = self.config
-        if config is None and self.preset is None and self.model:
-            config = settings_of(self.model)
-        if isinstance(config, Settings):
-            return change_settings(config, changes) if changes else config, []
-        source, table = read_changes(config)
-        merged = Changes(source, table | changes)
-        if self.model:
-            return settings_beside(self.model, merged, self.preset, self.zone)
-        return load_settings(merged, self.preset), []
+    def _with(self, base: Settings | None, task: dict[str, Any]) -> Settings:
+        (changes := self._changes()).table.update(task)
+        if base is None:
+            return load_settings(changes, self.preset)
+        return change_settings(base, changes) if changes.table else base
+
+    def _changes(self) -> Changes:
+        return read_changes(None if isinstance(self.config, Settings) else self.config)
 
     def _is_open(self, name: str) -> bool:
-        return not (self.model or isinstance(self.config, Settings) or name in read_changes(self.config)[1])
+        return not (self.model or isinstance(self.config, Settings) or name in self._changes().table)

@@ -172,7 +172,7 @@ class Forecaster:
         path
             A file that `save` wrote.
         settings
-            By default, the saved ones. Settings that name code must be passed again.
+            Changes to the saved settings, or whole `Settings`. Settings that name code must be passed again.
 
         Examples
         --------
@@ -182,9 +182,8 @@ class Forecaster:
         ...     Forecaster.load(f"{folder}/ward.posl").settings.horizons
         (10,)
         """
-        chosen = None if settings is None else Choice(None, settings).settings()
         try:
-            return cls._of(decode_driver(Path(path).read_bytes(), chosen))
+            return cls._of(decode_driver(Path(path).read_bytes(), settings))
         except PoslError as error:
             raise PoslError(f"{path}: {error}") from None
 

@@ -4,8 +4,8 @@ import time
 
 from msgspec import Struct, field
 
+from posl.engine.choosing import Choice, SettingsLike
 from posl.engine.driver import Driver, Owed
-from posl.engine.model_settings import check_harmless
 from posl_models.core import arrays
 from posl_models.core.envelope import Envelope
 from posl_models.pooled.model import PooledModel
@@ -41,11 +41,10 @@ def encode_driver(driver: Driver) -> bytes:
     return _ENVELOPE.seal(arrays.encode(saved))
 
 
-def decode_driver(data: bytes, settings: Settings | None) -> Driver:
-    """Without `settings`, the saved ones apply. Subjects count as heard from just now."""
+def decode_driver(data: bytes, config: SettingsLike) -> Driver:
+    """`config` changes the saved settings. Subjects count as heard from just now."""
     saved = arrays.decode(_ENVELOPE.open(data), _Saved, "the forecaster")
-    if settings is None:
-        check_harmless(settings := saved.settings, "the saved settings", "Pass them as `settings`")
+    settings = Choice(config=config, saved=saved.settings).settings()
     for name in ("target", "step_seconds", "link_by"):
         if (before := getattr(saved.settings, name)) != getattr(settings, name):
             raise PoslError(f"it was saved with {name} = {before!r}, which cannot change")

@@ -8,7 +8,7 @@ from numbers import Integral
 from typing import Any, TypeAlias
 
 from posl_schemas.errors import PoslError
-from posl_schemas.loading import load_settings
+from posl_schemas.loading import VITAL_SIGNS
 
 Span: TypeAlias = int | str | timedelta
 
@@ -37,7 +37,7 @@ class Task:
         """
         changes: dict[str, Any] = {}
         if (target := self.target) is not None:
-            changes["target"] = str(target).lower() if str(target).lower() in load_settings().signals else target
+            changes["target"] = str(target).lower() if str(target).lower() in VITAL_SIGNS else target
         if self.step is not None:
             changes["step_seconds"] = step_seconds = _seconds(self.step, "--step", unit=1)
         if (given := self.horizon) is not None:

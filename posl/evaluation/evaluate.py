@@ -7,9 +7,8 @@ from typing import Unpack
 
 import pandas as pd
 
-from posl.engine.choosing import ModelLike, SettingsLike, as_model
+from posl.engine.choosing import Choice, ModelLike, SettingsLike, as_model
 from posl.engine.driver import Driver
-from posl.engine.model_settings import settings_of
 from posl.engine.task import in_words
 from posl.evaluation.folds import cross_validate
 from posl.evaluation.methods import OTHERS, cases_of, notes_on, score_methods, score_personalising
@@ -63,9 +62,9 @@ def evaluate(
     >>> bool(table.loc["posl", "mse_ratio"] < 1)
     True
     """
-    models = named_models(model)
-    inputs = take_inputs(data, subjects, next(iter(models.values()), None), settings, keywords)
-    return evaluate_observations(inputs.observations, inputs.settings, models, own_settings=settings is None)
+    models, choice = named_models(model), Choice(config=settings)
+    inputs = take_inputs(data, subjects, next(iter(models.values()), None), choice.config, keywords)
+    return evaluate_observations(inputs.observations, inputs.settings, models, choice)
 
 
 def named_models(given: Models) -> dict[str, PooledModel | None]:
@@ -82,9 +81,9 @@ def evaluate_observations(
     observations: Iterable[Observation],
     settings: Settings,
     models: Mapping[str, PooledModel | None],
-    own_settings: bool,
+    choice: Choice,
 ) -> Evaluation:
-    """`settings` are the first model's. With `own_settings`, each other model runs under those of its training."""
+    """`settings` are the first model's. Where `choice` changes those, it changes each other model's own too."""
     baselines: dict[str, Baseline] = {}
     recording = list(noting_baselines(observations, baselines))
     backtests: dict[str, pd.DataFrame] = {}
@@ -93,7 +92,8 @@ def evaluate_observations(
         for name, model in models.items():
             if model:
                 model.check(settings)
-            driver = Driver(model, settings_of(model) if model and backtests and own_settings else settings)
+            has_own = model and backtests and choice.builds_on_stored
+            driver = Driver(model, Choice(model, choice.config).settings() if has_own else settings)
             backtests[name] = replay(driver, recording)
         rejects = driver.rejects
     else:

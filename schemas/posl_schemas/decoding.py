@@ -9,6 +9,7 @@ import msgspec
 
 from posl_schemas.errors import PoslError
 from posl_schemas.records import Observation, Reason
+from posl_schemas.wording import in_plain_words
 
 MAX_RECORD_BYTES = 1_000_000
 MAX_OBSERVATIONS = 10_000
@@ -40,14 +41,13 @@ def decode_observations(value: bytes | None, categories: Collection[str] = ()) -
     try:
         decoded = _decoder.decode(value[_FRAME_BYTES:] if is_framed else value.removeprefix(b"\xef\xbb\xbf"))
     except msgspec.ValidationError as error:
-        raise BadRecord(_reason(error), str(error)[:500]) from None
+        raise _no_observation(error) from None
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         if b"NaN" in value or b"Infinity" in value:
             raise BadRecord("not_json", "JSON has no NaN or Infinity: send null for a missing reading") from None
-        if is_framed:
-            cause = "the message starts as Schema Registry's do, but no JSON follows; Avro and Protobuf are not read"
-            raise BadRecord("not_json", f"{cause}: {error}") from None
-        raise BadRecord("not_json", str(error)) from None
+        framed = "the message starts as Schema Registry's do, but no JSON follows; Avro and Protobuf are not read"
+        cause = framed if is_framed else "the message cannot be read"
+        raise BadRecord("not_json", f"{cause}: {in_plain_words(error)}") from None
     observations = _checked(decoded) if isinstance(decoded, list) else [decoded]
     for observation in observations:
         _check_text(observation, categories)
@@ -80,12 +80,13 @@ def to_observation(observation: Observation | Mapping[str, Any], categories: Col
         if len(encoded) <= MAX_RECORD_BYTES:
             return _check_text(_single_decoder.decode(encoded), categories)
     except (msgspec.MsgspecError, TypeError, ValueError, OverflowError, RecursionError) as error:
-        raise BadRecord(_reason(error), f"this is not an observation: {str(error)[:500]}") from None
+        raise _no_observation(error) from None
     raise BadRecord("too_large", f"the observation has {len(encoded):,} bytes; the limit is {MAX_RECORD_BYTES:,}")
 
 
-def _reason(error: Exception) -> Reason:
-    return "too_large" if re.match(r"Expected `\w+` of length <=", str(error)) else "invalid"
+def _no_observation(error: Exception) -> BadRecord:
+    reason: Reason = "too_large" if re.match(r"Expected `\w+` of length <=", str(error)) else "invalid"
+    return BadRecord(reason, f"this is not an observation: {in_plain_words(error, Observation)[:500]}")
 
 
 def _plain(value: Any) -> Any:

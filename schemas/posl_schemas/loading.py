@@ -1,26 +1,32 @@
 """Reading settings: presets, the user's TOML file, and errors that say what to change."""
 
 import functools
+import math
 import os
 import re
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from importlib.resources import files
+from itertools import product
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_origin
 
 import msgspec
-from msgspec import json
 
 from posl_schemas import settings as sections
 from posl_schemas.encodings import marked_encoding
 from posl_schemas.errors import PoslError, suggest
-from posl_schemas.settings import META_LEARNER_PLUG_INS, META_LEARNERS, MINIMISERS, Settings
-from posl_schemas.signals import Signal
+from posl_schemas.settings import META_LEARNER_PLUG_INS, META_LEARNERS, MINIMISERS, OPEN_END, Settings
+from posl_schemas.signals import Range, Signal
 from posl_schemas.tailoring import LIBRARIES, tailor
+from posl_schemas.wording import in_plain_words
 
 _PRESETS = files("posl_schemas") / "presets"
+VITAL_SIGNS = frozenset(tomllib.loads((_PRESETS / "bare.toml").read_text(encoding="utf-8"))["signals"])
 _ABOUT_THE_TARGET = ("signals", "envelope", "threshold", "min_scale")
+# The tables whose keys are the user's own names, and what each name stands for.
+_NAMED: dict[str, Any] = dict.fromkeys(LIBRARIES, dict[str, Any]) | {"codes": str, "signals": Range | Signal}
+_NAMED["ensembles"] = sections.EnsembleSettings
 _TOML_RULES = 'Write `name = value`, with text in straight quotes ("map") and a point in decimals (0.9).'
 _SECTIONS: dict[str, type[msgspec.Struct]] = {
     "": Settings,
@@ -63,16 +69,54 @@ def load_settings(config: Config = None, preset: str | None = None) -> Settings:
     named = changes.pop("preset", "default")
     if (preset or named) == "model":
         raise PoslError(f"{source}: the preset 'model' stands for the settings of --model, and there is none")
-    table = _merge(_preset(preset or named), changes)
-    return _settle(source, tailor(table, changes, vital_signs=_preset("bare")["signals"]))
+    base = _preset(preset or named)
+    users = {name for section in (*LIBRARIES, "signals") for name in _table(changes.get(section))}
+    needs, seasons = base.pop("needs", {}), base.pop("seasons", [])
+    for library, name in product(LIBRARIES, users & needs.keys()):
+        needs.pop(name, None)
+        if name not in _table(changes.get(library)):  # The user's own name comes first.
+            base.get(library, {}).pop(name, None)
+    task = _settle(source, table := _change(base, changes))
+    tailored = tailor(task, [] if "seasons" in changes else seasons, needs, is_vital=task.target in VITAL_SIGNS)
+    if max(map(abs, task.ranges[task.target])) < OPEN_END and "size_free" not in changes.get("trainer", ()):
+        tailored["trainer"] = {"size_free": False}
+    return _settle(source, _merge(table, tailored))
 
 
 def change_settings(settings: Settings, config: Config) -> Settings:
     """As `load_settings`, with these settings in place of a preset."""
     source, changes = read_changes(config)
     changes.pop("preset", None)
-    base = {name: value for name, value in json.decode(json.encode(settings)).items() if value is not None}
-    return _settle(source, _merge(base, changes))
+    base = _as_table(settings)
+    for library in LIBRARIES:  # A file may give only the options in which a learner differs from the default's.
+        for name in filter((default := _preset("default")[library]).get, _table(changes.get(library))):
+            base[library].setdefault(name, default[name])
+    return _settle(source, _change(base, changes))
+
+
+def as_toml(settings: Settings) -> str:
+    """A file that gives exactly these settings, whatever the presets hold."""
+    import tomlkit
+
+    table = {"preset": "none"} | _as_table(settings)
+    for name, signal in table["signals"].items():
+        if isinstance(signal, dict):  # Under a heading it would move behind the plain ranges, and their order counts.
+            table["signals"][name] = tomlkit.inline_table()
+            table["signals"][name].update(signal)
+    try:
+        return tomlkit.dumps(table).replace("\xa0", "\\u00a0")  # Unescaped, it is read as a space.
+    except TypeError:
+        raise PoslError("a learner has an option that only Python can give, such as None, and TOML cannot") from None
+
+
+def _as_table(value: Any) -> Any:
+    """Settings as TOML can hold them: what is not set is left out, and an open end of a range is infinite."""
+    if isinstance(value, msgspec.Struct):
+        fields = msgspec.structs.asdict(value).items()
+        return {name: _as_table(each) for name, each in fields if each is not None and each != (None, None)}
+    if isinstance(value, tuple) and len(value) == 2 and None in value:
+        return -math.inf if value[0] is None else value[0], math.inf if value[1] is None else value[1]
+    return {name: _as_table(each) for name, each in value.items()} if isinstance(value, dict) else value
 
 
 def read_changes(config: Config) -> Changes:
@@ -85,27 +129,39 @@ def read_changes(config: Config) -> Changes:
 
 @functools.cache
 def preset_patterns() -> frozenset[str]:
-    tables = [table for library in LIBRARIES for table in _preset("default").get(library, {}).values()]
+    tables = [table for library in LIBRARIES for table in _preset("default")[library].values()]
     return frozenset(pattern for table in tables for pattern in table.get("inputs", ()))
 
 
 def _settle(source: str, table: dict[str, Any]) -> Settings:
-    try:
-        settings = msgspec.convert(table, Settings, strict=False)
-    except msgspec.ValidationError as error:
-        raise PoslError(f"{source}: {_explain(str(error))}") from None
-    _check_method(source, settings.risk.selector, ("discrete", *META_LEARNERS))
-    for ensemble in settings.ensembles.values():
-        _check_method(source, ensemble.method, (*MINIMISERS, *META_LEARNERS))
+    for section, kind in _NAMED.items():  # One by one, since the decoder would not say which entry is wrong.
+        for name, entry in _table(table.get(section)).items():
+            _convert(source, entry, kind, f"{section}.{name}")
+    settings: Settings = _convert(source, table, Settings)
+    methods = [(settings.risk.selector, ("discrete",)), *((x.method, MINIMISERS) for x in settings.ensembles.values())]
+    for method, minimisers in methods:
+        if method not in (built_in := (*minimisers, *META_LEARNERS)) and ":" not in method:
+            from importlib.metadata import entry_points
+
+            if method not in (installed := entry_points(group=META_LEARNER_PLUG_INS).names):
+                raise PoslError(f"{source}: there is no method {method!r}. {suggest(method, [*built_in, *installed])}")
     return settings
 
 
-def _check_method(source: str, method: str, built_in: Collection[str]) -> None:
-    if method not in built_in and ":" not in method:
-        from importlib.metadata import entry_points
-
-        if method not in (installed := entry_points(group=META_LEARNER_PLUG_INS).names):
-            raise PoslError(f"{source}: there is no method {method!r}. {suggest(method, [*built_in, *installed])}")
+def _convert(source: str, value: Any, kind: Any, name: str = "") -> Any:
+    try:
+        return msgspec.convert(value, kind, strict=False)
+    except msgspec.ValidationError as error:
+        if not (unknown := re.match(r"Object contains unknown field `(.*?)`(?: - at `\$\.(\w+))?", str(error))):
+            raise PoslError(f"{source}: {in_plain_words(error, kind, name)}") from None
+    setting, section = unknown[1], name or unknown[2] or ""
+    where = f" under [{section}]" if section else ""
+    for other, struct in _SECTIONS.items():
+        if setting in struct.__struct_fields__:
+            home = f"under [{other}]" if other else "at the top, before any [section]"
+            raise PoslError(f"{source}: the setting {setting!r}{where} belongs {home}")
+    known = _SECTIONS[section.partition(".")[0]].__struct_fields__
+    raise PoslError(f"{source}: there is no setting {setting!r}{where}. {suggest(setting, known)}")
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -139,7 +195,7 @@ def _fold_case(table: dict[str, Any], section: str = "") -> dict[str, Any]:
         name = name if name in fields or name == "preset" else key
         if name in folded:
             raise PoslError(f"the setting {name!r} is given twice")
-        is_vital = name == "target" and str(value).strip().lower() in _preset("bare")["signals"]
+        is_vital = name == "target" and str(value).strip().lower() in VITAL_SIGNS and table.get("preset") != "none"
         if isinstance(value, str) and (is_vital or name == "preset" or get_origin(fields.get(name)) is Literal):
             value = value.strip().lower()
         elif name in ("horizons", "seasons", "lags", "windows"):
@@ -162,45 +218,43 @@ def _preset(name: str) -> dict[str, Any]:
     return _merge(_preset(parent), preset) if parent else preset
 
 
-def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """Tables merge key by key, and `false` takes an entry out."""
-    target = changes.get("target", base["target"])
-    if target != base["target"]:
+def _change(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """The merged tables, less what the changes have made meaningless."""
+    if (target := changes.get("target", base.get("target"))) != base.get("target"):
         # A threshold of 65 means nothing for heart rate, and vital signs mean nothing for electric load.
         stays = ("signals",) if isinstance(target, str) and target in base.get("signals", {}) else ()
         base = {key: value for key, value in base.items() if key in stays or key not in _ABOUT_THE_TARGET}
-    merged = base | changes
-    for key, change in changes.items():
-        if change is False and key in ("envelope", "threshold", "timezone"):
-            del merged[key]
-        elif isinstance(change, Mapping):
-            before = base[key] if isinstance(base.get(key), dict) else {}
-            merged[key] = before | {name: _merge_entry(before.get(name), entry) for name, entry in change.items()}
-            if key in (*LIBRARIES, "signals"):
-                merged[key] = {name: entry for name, entry in merged[key].items() if entry is not False}
-    signals = merged.get("signals")
-    if "envelope" not in changes and isinstance(signals, dict) and not set(merged.get("envelope", ())) <= set(signals):
+    merged = _merge(base, changes)
+    if "envelope" not in changes and not set(merged.get("envelope", ())) <= set(_table(merged.get("signals"))):
         del merged["envelope"]
     return merged
 
 
-def _merge_entry(before: Any, change: Any) -> Any:
-    """A learner keeps its other options, unless it becomes another kind of learner. A signal keeps its range."""
-    if isinstance(before, list) and isinstance(change, Mapping) and change.get("kind") != "category":
-        return {"range": before, **change}
-    if isinstance(before, Mapping) and isinstance(change, Mapping):
-        same_kind = change.get("kind", before.get("kind")) == before.get("kind")
-        return {**before, **change} if same_kind else change
-    return change
+def _merge(base: dict[str, Any], changes: Mapping[str, Any], path: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Tables merge key by key. `false` takes out a named entry, or a setting that may be left unset."""
+    merged = {**base, **changes}
+    for key, change in changes.items():
+        before = base.get(key)
+        if path == ("signals",) and before and (isinstance(before, dict) or isinstance(change, Mapping)):
+            before, change = ({"range": x} if isinstance(x, list | tuple) else x for x in (before, change))
+        if change is False and _may_go(path, key):
+            del merged[key]
+        elif isinstance(change, Mapping):
+            before = _table(before)
+            # Another kind of learner has other options, and a category has no range.
+            is_other = change.get("kind", before.get("kind")) != before.get("kind")
+            starts_anew = is_other and len(path) == 1 and (path[0] != "signals" or change["kind"] == "category")
+            merged[key] = _merge({} if starts_anew else before, change, (*path, key))
+    return merged
 
 
-def _explain(message: str) -> str:
-    if unknown := re.match(r"Object contains unknown field `(.*?)`(?: - at `\$\.(\w+))?", message):
-        name, section = unknown[1], unknown[2] or ""
-        where = f" under [{section}]" if section else ""
-        for other, struct in _SECTIONS.items():
-            if name in struct.__struct_fields__:
-                home = f"under [{other}]" if other else "at the top, before any [section]"
-                return f"the setting {name!r}{where} belongs {home}"
-        return f"there is no setting {name!r}{where}. {suggest(name, _SECTIONS[section].__struct_fields__)}"
-    return message.replace("`$.", "`")
+def _may_go(path: tuple[str, ...], key: str) -> bool:
+    if (section := path[0] if path else "") in _NAMED and len(path) == 1:
+        return True
+    fields = msgspec.structs.fields(_SECTIONS[section]) if section in _SECTIONS and len(path) < 3 else ()
+    return any(field.name == key and field.default is None for field in fields)
+
+
+def _table(value: Any) -> dict[str, Any]:
+    """Anything but a table counts as empty here, and is refused by `_settle`."""
+    return dict(value) if isinstance(value, Mapping) else {}

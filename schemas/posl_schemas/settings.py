@@ -21,6 +21,8 @@ MINIMISERS = ("discrete", "nnls", "convex", "softmax")
 META_LEARNERS = ("exponential_weights", "fixed_share", "boa", "mlpol")
 META_LEARNER_PLUG_INS = "posl.metalearners"
 SEASON_SECONDS = {"hour": 3600, "day": 86_400, "week": 604_800}
+OPEN_END = 1e30  # As far as squares stay finite.
+_KINDS_OF_CANDIDATE = ("historical", "individual", "outside", "adapted")
 _BESIDE_THE_RESULTS = ("kafka", "codes", "folds", "trainer")
 
 
@@ -195,11 +197,11 @@ class Settings(Section, frozen=True):
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
-        """The plausible range of each signal, the target first. An open end is as far as squares stay finite."""
+        """The plausible range of each signal, the target first."""
         given: dict[str, Range] = {self.target: (None, None)}
         given |= {name: each.range if isinstance(each, Signal) else each for name, each in self.signals.items()}
         return {
-            name: (max(-1e30, -math.inf if low is None else low), min(1e30, math.inf if high is None else high))
+            name: (-OPEN_END if low is None else max(-OPEN_END, low), OPEN_END if high is None else min(OPEN_END, high))
             for name, (low, high) in given.items()
         }
 
@@ -234,13 +236,7 @@ class Settings(Section, frozen=True):
 
     @property
     def candidate_kinds(self) -> dict[str, str]:
-        kinds = {
-            "historical": self.historical,
-            "individual": self.individual,
-            "outside": self.outside,
-            "adapted": self.adapted,
-        }
-        return {name: kind for kind, names in kinds.items() for name in names}
+        return {name: kind for kind in _KINDS_OF_CANDIDATE for name in getattr(self, kind)}
 
     @property
     def outside(self) -> list[str]:

@@ -91,7 +91,7 @@ def test_what_the_model_lacks_or_misses_is_pointed_out(run):
     ward = pd.concat([table(30, subject=subject) for subject in "abcde"])
     posl.train(ward, subjects=subjects, settings=posl.load_settings(preset="bare")).save("model")
     Path("more.toml").write_text("horizons = [5, 10]")
-    said = run("inspect in --model model --config more.toml", ward)
+    said = run("inspect in --model model --config more.toml --preset default", ward)
     assert "not trained for the horizons [10]" in said
     assert "historical learner(s)" in said
     assert "no subject has here: 'age'" in said
@@ -191,14 +191,16 @@ def test_a_backtest_on_the_models_own_subjects_is_pointed_out(run):
     assert "have the id" not in run("forecast in --model model --out out.csv", table(90, subject="b"))
 
 
-def test_a_config_that_loses_the_models_settings_is_pointed_out_and_the_advice_works(run):
+def test_a_config_changes_the_models_settings_unless_a_preset_is_named(run):
     Path("first.toml").write_text('preset = "bare"\nhorizons = [2, 5]\nthreshold = 60')
     Path("more.toml").write_text("coverage = 0.8")
     run("train in --config first.toml --out model", table(90))
     live, command = table(9, subject="b"), "forecast in --model model --out out.csv --config"
-    assert re.search("own `horizons`.*`threshold`.* are not used; --preset model", run(f"{command} more.toml", live))
-    assert "Note" not in run(f"{command} first.toml", live) + run(f"{command} more.toml --preset model", live)
-    assert set(pd.read_csv("out.csv")["horizon"]) == {2, 5}
+    for flags in "first.toml", "more.toml", "more.toml --preset model":
+        assert "Note" not in run(f"{command} {flags}", live)
+        assert set(pd.read_csv("out.csv")["horizon"]) == {2, 5}
+    run(f"{command} more.toml --preset bare", live)
+    assert set(pd.read_csv("out.csv")["horizon"]) == {5}
 
 
 def test_days_that_were_written_in_a_zone_stay_whole_across_daylight_saving(run):

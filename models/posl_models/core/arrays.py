@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 
 from posl_schemas.errors import PoslError
+from posl_schemas.wording import in_plain_words
 
 T = TypeVar("T")
 _TYPES = {"f8": "<f8", "i8": "<i8", "i4": "<i4"}
@@ -20,7 +21,7 @@ def decode(data: bytes | memoryview, kind: type[T], what: str) -> T:
     try:
         return msgspec.msgpack.decode(data, type=kind, dec_hook=_to_array)
     except (msgspec.DecodeError, ValueError, TypeError, RecursionError, OverflowError) as error:
-        raise PoslError(f"{what} is damaged: {error}") from None
+        raise PoslError(f"{what} is damaged: {in_plain_words(error)}") from None
 
 
 def require(array: np.ndarray, dtype: type, *shape: int | None) -> None:

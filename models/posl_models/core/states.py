@@ -5,6 +5,7 @@ from typing import Any, Protocol, TypeVar
 import msgspec
 
 from posl_schemas.errors import NewerFormat, PoslError
+from posl_schemas.wording import in_plain_words
 
 FORMAT_VERSION = 3
 
@@ -31,4 +32,4 @@ def unpack_state(data: bytes, decoder: msgspec.msgpack.Decoder[T]) -> T:
     try:
         return decoder.decode(memoryview(data)[1:])
     except (msgspec.DecodeError, ValueError, RecursionError, OverflowError) as error:
-        raise PoslError(f"a stored state is damaged: {error}") from None
+        raise PoslError(f"a stored state is damaged: {in_plain_words(error)}") from None

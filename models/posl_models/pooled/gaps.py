@@ -27,7 +27,7 @@ def model_gaps(model: PooledModel, settings: Settings) -> Iterator[str]:
             yield f"the model has the ensemble {name!r} under other options, which apply until it is trained anew"
     if (trained.risk.loss, trained.risk.standardize) != (settings.risk.loss, settings.risk.standardize):
         yield "the model was trained with another `risk.loss` or `risk.standardize`, so its prior is not used"
-    if trained.seasons and trained.timezone != settings.timezone:
+    if trained.seasons and (trained.timezone or "UTC") != (settings.timezone or "UTC"):
         yield f"the model learned its seasons in {trained.timezone or 'UTC'}, not {settings.timezone or 'UTC'}"
     in_use = [fit for horizon, fit in zip(trained.horizons, fits, strict=True) if horizon in settings.horizons]
     inputs = {name for fit in in_use for fitted in fit.learners.values() for name in fitted.inputs}

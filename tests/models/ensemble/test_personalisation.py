@@ -49,14 +49,15 @@ def test_the_weight_leaves_history_and_comes_back_when_it_fits_again():
     assert weight_of("elastic_net", records[800:]) + weight_of("adapted_ridge", records[800:]) > 0.5
 
 
-@pytest.mark.parametrize("config", [{"risk": {"prior_steps": 0}}, {"ensembles": {"own": {"over": "individual"}}}])
-def test_settings_with_a_recipe_of_their_own_get_no_rivals(config):
-    settings = posl.load_settings(config)
-    assert (set(settings.ensembles) - {"own"}, settings.risk.selector, settings.risk.caution) == (
-        {"convex"},
-        "discrete",
-        0,
-    )
+@pytest.mark.parametrize("time_weights", ["flat", "exponential", "paper"])
+@pytest.mark.parametrize("loss", ["squared", "absolute", "huber", "pinball"])
+def test_the_rivals_escape_a_misleading_history_under_every_loss_and_time_weight(loss, time_weights):
+    config = QUICK | {"risk": {"loss": loss, "time_weights": time_weights}}
+    history = [each for seed in range(4) for each in series(swinging(200, 100 + seed), str(seed))]
+    values = wandering(400)
+    misled, alone = (run(series(values), config, model) for model in (posl.train(history, settings=config), None))
+    assert {record.horizons[0].selected for record in misled} & {"without_history", "short_memory"}
+    assert mse(misled, values) < 1.15 * mse(alone, values)
 
 
 def test_a_users_name_comes_before_one_of_the_presets():
