@@ -4,7 +4,7 @@ Every stay is forecast once, by a model that was trained on the other half of th
 """
 
 import pandas as pd
-from common import data_folder, print_table
+from common import NO_RIVALS, PLAIN_RISK, data_folder, print_table
 
 import posl
 from posl.scoring.scores import error_ratio
@@ -21,10 +21,10 @@ POOLED = {
 }
 VARIANTS = {
     **{
-        name: NO_RIVALS | {"ensembles": NO_RIVALS["ensembles"] | {"convex": False, name: table}}
-        for name, table in POOLED.items()
+        name: {"ensembles": NO_RIVALS | {"convex": False, name: each}, "risk": PLAIN_RISK}
+        for name, each in POOLED.items()
     },
-    "Each subject alone": NO_RIVALS | {"risk": NO_RIVALS["risk"] | {"prior_steps": 0}},
+    "Each subject alone": {"ensembles": NO_RIVALS, "risk": PLAIN_RISK | {"prior_steps": 0}},
     "The default": {},
 }
 
