@@ -17,6 +17,14 @@ QUICK = {
 }
 
 
+def without_rivals(config):
+    """The default's `convex` speaks alone."""
+    return config | {
+        "ensembles": {"without_history": False, "short_memory": False} | config.get("ensembles", {}),
+        "risk": {"selector": "discrete", "caution": 0} | config.get("risk", {}),
+    }
+
+
 def at(minute, subject="a", *, baseline=None, exit=False, **values):
     return posl.Observation(subject, START + timedelta(minutes=minute), values, baseline or {}, exit)
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
     from posl.engine.choosing import Choice
     from posl.readers.intake import Intake
+    from posl.readers.recording import ReadOptions
     from posl_agents.kafka.clients import Clients
     from posl_agents.kafka.topics import Topics
     from posl_models.pooled.model import PooledModel
@@ -192,18 +193,22 @@ def progress_bar() -> "Progress":
     return Progress(console=console, transient=True, disable=not console.is_terminal)
 
 
-def take_in(args: argparse.Namespace) -> "tuple[Intake, PooledModel | None]":
-    """The recordings, read under their final settings. The caller closes the intake."""
-    from posl.readers.intake import Intake
+def read_options(args: argparse.Namespace, settings: "Settings") -> "ReadOptions":
     from posl.readers.keywords import Keywords, read_options_of
 
     keywords = {name: value for name, value in vars(args).items() if name in Keywords.__annotations__}
-    keywords |= {"columns": dict(args.column), "units": dict(args.unit)}
+    return read_options_of(keywords | {"columns": dict(args.column), "units": dict(args.unit)}, settings)
+
+
+def take_in(args: argparse.Namespace) -> "tuple[Intake, PooledModel | None]":
+    """The recordings, read under their final settings. The caller closes the intake."""
+    from posl.readers.intake import Intake
+
     choice = choice_of(args)
     if choice.model:
         settings_and_model(args)  # For its notes.
     with ExitStack() as unless_read:
-        intake = unless_read.enter_context(Intake(read_options_of(keywords, choice.for_reading())))
+        intake = unless_read.enter_context(Intake(read_options(args, choice.for_reading())))
         intake.add_files(args.files, args.subjects)
         intake.settle(choice)
         unless_read.pop_all()

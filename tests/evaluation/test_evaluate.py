@@ -17,7 +17,7 @@ from posl.evaluation.methods import SAME_WEIGHTS
 from posl.scoring import running
 from posl_models.features.time.grid import seconds
 from posl_models.pooled.model import contents_of
-from streams import QUICK, wandering
+from streams import QUICK, wandering, without_rivals
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 TASK = {"target": "load", "horizon": "6h"}
@@ -70,7 +70,7 @@ def test_the_figures_are_those_of_a_plain_calculation(model, result):
 @pytest.mark.parametrize(("method", "over"), [("without personalising", "historical"), (SAME_WEIGHTS, "all")])
 def test_the_rows_with_no_own_weights_are_what_posl_says_if_it_never_leaves_its_prior(method, over, model, result):
     fixed = {"ensembles": {"convex": {"over": over}}, "risk": {"prior_steps": 1e12, "wild": 0}}
-    found = posl.evaluate(load(), model, settings=QUICK | fixed, step="1h", **TASK)
+    found = posl.evaluate(load(), model, settings=QUICK | without_rivals(fixed), step="1h", **TASK)
     assert found.table.rmse[0] == pytest.approx(result.table.set_index("method").rmse[method], rel=1e-4)
 
 

@@ -13,7 +13,7 @@ from posl_models.core.layout import Layout
 from posl_models.ensemble.metalearners import KINDS
 from posl_models.ensemble.mixture import Mixture
 from posl_schemas.settings import META_LEARNERS, RiskSettings
-from streams import run, series, wandering, whatever_the_settings
+from streams import run, series, wandering, whatever_the_settings, without_rivals
 
 K = 4
 
@@ -151,9 +151,8 @@ def test_a_users_own_runs_as_the_compiled_ones_do(kind):
 
 
 def test_one_that_fails_falls_back_on_its_start():
-    [*_, last] = run(
-        series(wandering(20)), {"ensembles": {"convex": {"method": f"{__name__}:Broken", "options": {"like": "boa"}}}}
-    )
+    broken = {"method": f"{__name__}:Broken", "options": {"like": "boa"}}
+    [*_, last] = run(series(wandering(20)), without_rivals({"ensembles": {"convex": broken}}))
     assert {each.weight for each in last.horizons[0].candidates.values()} == {0, 0.25}
 
 

@@ -7,7 +7,7 @@ import posl
 from posl.simulations.ward import simulate_ward
 from posl_models.pooled.weights import CrossValidated, fit_weights
 from posl_schemas.settings import EnsembleSettings
-from streams import QUICK, START, at, run, series, wandering
+from streams import QUICK, START, at, run, series, wandering, without_rivals
 
 TWO = {"preset": "bare", "individual": {"smoothing": {"kind": "smoothing"}}}
 
@@ -99,7 +99,7 @@ def test_the_selector_scores_ensembles_on_what_they_said_before():
 
 def test_the_historical_and_the_individual_super_learner_keep_to_their_own():
     for over in "historical", "individual":
-        settings = posl.load_settings(QUICK | {"ensembles": {"convex": {"over": over}}})
+        settings = posl.load_settings(QUICK | without_rivals({"ensembles": {"convex": {"over": over}}}))
         model = posl.train(simulate_ward(3, 150), settings=settings)
         candidates = posl.Forecaster(model).observe_many(series(wandering(50)))[-1].horizons[0].candidates
         assert sum(candidates[name].weight for name in getattr(settings, over)) == pytest.approx(1)

@@ -10,7 +10,7 @@ from posl_models.core.risk_matrix import risk_shape
 from posl_models.core.solvers import simplex_minimum
 from posl_models.ensemble.minimising import CONVEX, NNLS, minimise_over
 from posl_schemas.settings import RiskSettings
-from streams import run, series, wandering
+from streams import run, series, wandering, without_rivals
 
 LOSSES = {
     "squared": lambda p, y: (y - p) ** 2,
@@ -91,7 +91,7 @@ def test_published_weights_minimise_the_risk_of_what_was_published_before(time_w
         "ensembles": {"convex": {"method": method}},
         "risk": {"time_weights": time_weights, "decay": 0.98, "standardize": False, "prior_steps": 0},
     }
-    said = [record.horizons[0].candidates.values() for record in run(series(values), config)]
+    said = [record.horizons[0].candidates.values() for record in run(series(values), without_rivals(config))]
     predictions = np.array([[candidate.prediction for candidate in each] for each in said])
     for now in (40, 205, 319):
         scored = [m for m in range(5, now + 1) if np.isfinite(values[m] + values[m - 5])]
