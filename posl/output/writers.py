@@ -98,7 +98,8 @@ def _parquet(path: Path) -> Iterator[Write]:
     except ImportError:
         raise PoslError("writing Parquet needs pyarrow: pip install pyarrow") from None
 
-    schema = pyarrow.Schema.from_pandas(to_frame([]).astype({"model_id": "string"}), preserve_index=False)
+    untyped = {name: "string" for name, kind in to_frame([]).dtypes.items() if kind.name == "object"}
+    schema = pyarrow.Schema.from_pandas(to_frame([]).astype(untyped), preserve_index=False)
     waiting: list[pd.DataFrame] = []
 
     def flush() -> None:

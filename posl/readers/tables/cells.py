@@ -87,6 +87,7 @@ def numbers(cells: pd.Series, what: str, place: Place, options: ReadOptions) -> 
     else:
         text = text.mask(text.str.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"), text.str.replace(",", ""))
     wrong = pd.to_numeric(text, errors="coerce").isna().to_numpy() & ~missing
+    wrong[wrong] = ~text[wrong].str.fullmatch(r"[-+]?[0-9]+\.?[0-9]*e\+?[0-9]+")  # Overflow, which pandas 2 refuses.
     if wrong.any():
         advice = "; if it means no reading, say so with --missing"
         raise place.error(cells, wrong[codes], f"is not a valid {what}{advice}")
