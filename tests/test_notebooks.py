@@ -64,7 +64,7 @@ def test_an_error_names_a_keyword_that_works():
     assert found.time[0] == pd.Timestamp("2024-02-01T09:00Z")
     with pytest.raises(TypeError, match="date_order"):
         posl.forecast(table, dateorder="dmy")
-    with pytest.raises(posl.PoslError, match="the keyword `date_order`"):
+    with pytest.raises(posl.PoslError, match=r"keywords, `date_order` cannot be .*dmy"):
         posl.forecast(table, date_order="ymd")
 
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from posl.engine.choosing import Choice
     from posl.readers.intake import Intake
-    from posl.readers.recording import ReadOptions
+    from posl.readers.shared.recording import ReadOptions
     from posl_agents.kafka.clients import Clients
     from posl_agents.kafka.topics import Topics
     from posl_models.pooled.model import PooledModel

@@ -36,6 +36,7 @@ from posl_schemas.errors import PoslError
 from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings
 from posl_schemas.signals import KNOWN_AHEAD, split_lead
+from posl_schemas.wording import in_plain_words
 
 ONLY_SUBJECT = "series"  # The id in a frame that names none.
 _MAX_NOTES = 20
@@ -300,7 +301,8 @@ class Intake:
                 try:
                     self._row_baselines.append(msgspec.convert(baseline, Baseline))
                 except msgspec.ValidationError as error:
-                    raise PoslError(f"{name}, line {readings.index[at]}: this is no baseline: {error}") from None
+                    cause = in_plain_words(error, name="baseline")
+                    raise PoslError(f"{name}, line {readings.index[at]}: this is no baseline: {cause}") from None
                 numbers[at] = len(self._row_baselines) - 1
         return numbers
 

@@ -14,6 +14,7 @@ from posl.readers.shared.signals import convert
 from posl.readers.tables.columns import ROLES
 from posl_schemas.errors import PoslError, suggest
 from posl_schemas.settings import Settings
+from posl_schemas.wording import in_plain_words
 
 
 class _Plain(TypedDict, total=False):
@@ -49,7 +50,7 @@ def read_options_of(keywords: Mapping[str, Any], settings: Settings) -> ReadOpti
     try:
         plain = msgspec.convert(dict(keywords), _Plain)
     except msgspec.ValidationError as error:
-        raise PoslError(str(error).replace("`$.", "the keyword `")) from None
+        raise PoslError(f"among the keywords, {in_plain_words(error, _Plain)}") from None
     zone, missing = zone_of(keywords.get("timezone")), keywords.get("missing", ())
     texts = (missing,) if isinstance(missing, str) else tuple(map(str, missing))
     options = ReadOptions(settings, timezone=zone, missing=texts, **plain)

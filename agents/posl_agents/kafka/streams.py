@@ -15,6 +15,7 @@ from posl_agents.kafka.outbox import Outbox, Outgoing
 from posl_agents.kafka.topics import Topics, partition_of
 from posl_schemas.errors import PoslError
 from posl_schemas.records import Forecast, Observation
+from posl_schemas.wording import in_plain_words
 
 _PATIENCE_SECONDS = 30
 _ANSWER_SECONDS = 10
@@ -139,5 +140,5 @@ def decode_forecast(message: Message) -> Forecast | None:
         return _decoder.decode(message.value() or b"")
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         where = f"offset {message.offset()} of partition {message.partition()} of {message.topic()}"
-        _log.warning("The record at %s is no forecast, and is passed over: %s", where, error)
+        _log.warning("The record at %s is no forecast, and is passed over: %s", where, in_plain_words(error))
         return None

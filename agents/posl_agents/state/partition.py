@@ -19,6 +19,7 @@ from posl_agents.state.states import Codec, StoredStates
 from posl_agents.state.store import CHECKPOINT_KEY, Store
 from posl_schemas.errors import NewerFormat, PoslError
 from posl_schemas.settings import Settings
+from posl_schemas.wording import in_plain_words
 
 CHECKPOINT_VERSION = 1
 SWEEP_SUBJECTS_PER_SECOND = 200
@@ -173,7 +174,7 @@ def read_checkpoint(stored: bytes | None, source: Topic, fixed_settings: FixedSe
         checkpoint = msgspec.json.decode(stored, type=Checkpoint)
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
         # Without it, nobody knows which inputs the states hold.
-        raise PoslError(f"the checkpoint for {source.name} is damaged ({error}): {AFRESH}") from None
+        raise PoslError(f"the checkpoint for {source.name} is damaged ({in_plain_words(error)}): {AFRESH}") from None
     if not may_be_same(checkpoint.source_id, source.id):
         raise foreign_state(source)
     if source.id != NO_ID:

@@ -17,6 +17,7 @@ from posl.readers.clinical.fhir_identity import Entry, Patients, subject_ids
 from posl.readers.shared.recording import ReadOptions, Recording
 from posl.readers.shared.vocabulary import DOUBTFUL, NOT_OF_A_PATIENT, Circumstances
 from posl_schemas.errors import PoslError
+from posl_schemas.wording import in_plain_words
 
 _CORRECTED = ("amended", "corrected")
 _SPACE = re.compile(r"\s*")
@@ -49,7 +50,8 @@ def read_fhir(text: str, source: str, options: ReadOptions) -> Recording:
                 else:
                     chart.ignored[f"{kind[:40]} resources"] += 1
             except msgspec.ValidationError as error:
-                raise PoslError(f"{where}: the {kind} {resource.get('id', '')!r} is not FHIR R4: {error}") from None
+                what = f"the {kind} {resource.get('id', '')!r}"
+                raise PoslError(f"{where}: {what} is not FHIR R4: {in_plain_words(error)}") from None
     patients = Patients(listed)
     found = [patients.find(each.subject, entry.bundle, contained) for entry, each, contained in observations]
     ids = subject_ids([*filter(None, found), *(who for who, _ in patients.described)])
