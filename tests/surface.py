@@ -83,6 +83,8 @@ def presets_and_features():
 
     yield from (f"setting ensembles.method = {name}" for name in (*settings.MINIMISERS, *settings.META_LEARNERS))
     for preset in Path(settings.__file__).with_name("presets").iterdir():
+        if preset.stem == "none":  # It names nothing, so it cannot be loaded alone.
+            continue
         loaded = posl.load_settings(preset=preset.stem)
         yield from (f"preset {preset.stem} {name}" for name in (*loaded.candidates, *loaded.ensembles))
     yield from (f"feature {name}" for name in feature_names(posl.load_settings({"link_by": "room"})))

@@ -36,7 +36,7 @@ def in_plain_words(error: Exception, kind: Any = Any, name: str = "") -> str:
         return f"{place} lacks {found[1]}"
     if found := re.match(r"(?s)(?:(Object contains unknown field)|Invalid (?:enum )?value) (.*)", cause):
         known, wrong = _choices(inspect.type_info(kind), re.findall(r"\.(\w+)", path)), found[2][:80]
-        hint = ". " + suggest(wrong.strip("`'"), map(str, known)) if known else ""
+        hint = ". " + suggest(wrong.strip("`") if found[1] else "", map(str, known)) if known else ""
         return f"{place} {'has the unknown field' if found[1] else 'cannot be'} {wrong}{hint}"
     for pattern, phrase in _PHRASES.items():
         if re.match(pattern, cause):
