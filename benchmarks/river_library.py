@@ -12,7 +12,7 @@ import lightgbm
 import numpy as np
 from river import linear_model, optim, stats, utils
 
-from posl_models.features import measurements, running, target
+from posl_models.features.summary import measurements, running, target
 
 HORIZON = 5
 RIDGE_INPUTS = ["lag_1", "lag_2", "median_5", "median_15", "median_60", "mean_2", "mean_12", "mean_90", "mean_1000"]

@@ -21,7 +21,7 @@ def without_rivals(config):
     """The default's `convex` speaks alone."""
     return config | {
         "ensembles": {"without_history": False, "short_memory": False} | config.get("ensembles", {}),
-        "risk": {"selector": "discrete", "caution": 0} | config.get("risk", {}),
+        "risk": {"selector": "discrete", "restraint": 0} | config.get("risk", {}),
     }
 
 

@@ -69,7 +69,7 @@ def setting_names(kind, path):
 def learner_kinds():
     from pkgutil import resolve_name
 
-    from posl_models.learners.historical.kinds import KINDS as HISTORICAL
+    from posl_models.learners.historical.base import KINDS as HISTORICAL
     from posl_models.learners.individual.library import KINDS as INDIVIDUAL
 
     for table, kinds in ("individual", INDIVIDUAL), ("historical", HISTORICAL):
@@ -79,7 +79,7 @@ def learner_kinds():
 
 
 def presets_and_features():
-    from posl_models.features.summary import feature_names
+    from posl_models.features.summary.summariser import feature_names
 
     yield from (f"setting ensembles.method = {name}" for name in (*settings.MINIMISERS, *settings.META_LEARNERS))
     for preset in Path(settings.__file__).with_name("presets").iterdir():

@@ -10,7 +10,7 @@ from posl_models.core.batch import EXIT, FIRST, Gathered
 from posl_models.core.compiled import Floats
 from posl_models.core.delay import Delay, by_row
 from posl_models.core.layout import Layout
-from posl_models.core.states import States, pack_state, unpack_state
+from posl_models.core.storage import States, pack_state, unpack_state
 from posl_models.earlier_formats import with_shared_delays
 from posl_models.ensemble.blending import Blender
 from posl_models.ensemble.published import P_BELOW, WAITING, published_width

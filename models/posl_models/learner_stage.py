@@ -13,18 +13,16 @@ from posl_models.core.batch import BATCH_SIZE, EXIT, REVISION, ROW, STALE, Batch
 from posl_models.core.compiled import Floats, kernel
 from posl_models.core.delay import Delay, by_row
 from posl_models.core.layout import Layout
-from posl_models.core.states import States
+from posl_models.core.storage import States
 from posl_models.ensemble.blending import degree_of
 from posl_models.features.approach import Approach
-from posl_models.features.covariates import as_text, subject_weights
-from posl_models.features.design import RECENT
+from posl_models.features.covariates import NamedFields, as_text, subject_weights
+from posl_models.features.design import VOLATILITY
 from posl_models.features.links import Group
-from posl_models.features.named_fields import NamedFields
 from posl_models.features.quality import QualityCheck
 from posl_models.features.signs import Signs
-from posl_models.features.subject_codec import SubjectCodec
-from posl_models.features.subjects import ROWS_PER_INPUT, Closed, Subjects, SubjectState
-from posl_models.features.summary import Summariser
+from posl_models.features.subjects import ROWS_PER_INPUT, Closed, SubjectCodec, Subjects, SubjectState
+from posl_models.features.summary.summariser import Summariser
 from posl_models.features.time.clock import Refusal, Step
 from posl_models.learners.individual.adapted import AdaptedInputs
 from posl_models.learners.individual.library import IndividualLibrary
@@ -55,7 +53,7 @@ class LearnerStage:
         self._quality, self._approach = QualityCheck(settings), Approach(settings, features)
         self._signs = Signs(settings, features)
         self._bad_side = POOLED_LOWER + [*QUANTILES].index(self._signs.quantile)
-        self._surge = features.index(RECENT), degree_of(settings) * (settings.risk.caution > 0)
+        self._surge = features.index(VOLATILITY), degree_of(settings) * settings.risk.guards[2]
         self.counts = self._subjects.counts  # Of resent and backfilled observations, since the caller cleared it.
         self.named_fields = NamedFields(settings)
 

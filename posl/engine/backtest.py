@@ -10,7 +10,7 @@ from posl.engine.driver import Driver
 from posl_models.features.time.grid import EARLIEST, seconds
 from posl_models.forecasts import Forecasts
 from posl_models.training.sample import Sample
-from posl_schemas.errors import PoslError, caution
+from posl_schemas.errors import PoslError, warn_of
 from posl_schemas.records import Observation
 
 
@@ -33,7 +33,7 @@ def backtest(
     driver.learner.named_fields.report()
     # A model knows only when all of its training ends, so a subject that left before then is no sign of overlap.
     for caveat in trained_on(model, dict.fromkeys(begins, end) if from_end else begins) if model else ():
-        caution(caveat)
+        warn_of(caveat)
     driver.forget(math.inf)  # So that samples which still wait for the next one are counted as unused.
 
 
@@ -66,4 +66,4 @@ def _replay(driver: Driver, observations: Iterable[Observation], refit_at: Seque
                 raise PoslError(f"the refit at {times[due - 1].isoformat()} failed: {error}") from None
         yield from driver.batches(sampled(period))
     if passed < len(times):
-        caution(f"there was no refit at {times[passed].isoformat()}: the recording ends before it")
+        warn_of(f"there was no refit at {times[passed].isoformat()}: the recording ends before it")

@@ -11,7 +11,7 @@ import msgspec
 from posl.engine.model_settings import harm_in
 from posl.engine.task import Task
 from posl_models.pooled.model import PooledModel
-from posl_schemas.errors import PoslError, caution
+from posl_schemas.errors import PoslError, warn_of
 from posl_schemas.loading import Changes, Config, change_settings, load_settings, read_changes
 from posl_schemas.settings import KafkaSettings, Settings
 
@@ -77,7 +77,7 @@ class Choice:
         if self.model:
             self.model.check(settings)
         if stored and harm and settings.id != stored.id:
-            caution(f"your changes apply to the default settings; the stored ones are not taken, because {harm}")
+            warn_of(f"your changes apply to the default settings; the stored ones are not taken, because {harm}")
         return settings
 
     def _with(self, base: Settings | None, task: dict[str, Any]) -> Settings:

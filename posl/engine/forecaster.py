@@ -12,7 +12,7 @@ from posl.engine.saving import decode_driver, encode_driver
 from posl_models.pooled.gaps import model_gaps
 from posl_models.pooled.model import PooledModel
 from posl_schemas.decoding import to_observation
-from posl_schemas.errors import PoslError, caution
+from posl_schemas.errors import PoslError, warn_of
 from posl_schemas.files import atomic_path
 from posl_schemas.records import Forecast, Observation, WarningEvent
 
@@ -55,7 +55,7 @@ class Forecaster:
         pooled = as_model(model)
         self._take(Driver(pooled, Choice(pooled, settings).settings()))
         for gap in model_gaps(pooled, self.settings) if pooled and settings is not None else ():
-            caution(gap)
+            warn_of(gap)
 
     def _take(self, driver: Driver) -> None:
         self._driver, self._categories = driver, driver.settings.categories
@@ -72,7 +72,7 @@ class Forecaster:
         if pooled and pooled is not self.model:
             pooled.check(settings)
             for gap in model_gaps(pooled, settings):
-                caution(gap)
+                warn_of(gap)
         self._driver.model = pooled
 
     @property

@@ -2,7 +2,7 @@
 
 from posl_models.ensembler_stage import EnsemblerStage
 from posl_models.learner_stage import LearnerStage
-from posl_models.learners.historical.kinds import KINDS as HISTORICAL_KINDS
+from posl_models.learners.historical.base import KINDS as HISTORICAL_KINDS
 from posl_models.learners.individual.library import KINDS as INDIVIDUAL_KINDS
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import META_LEARNERS, MINIMISERS, Settings

@@ -7,7 +7,7 @@ from msgspec import Struct, field
 from posl.engine.choosing import Choice, SettingsLike
 from posl.engine.driver import Driver, Owed
 from posl_models.core import arrays
-from posl_models.core.envelope import Envelope
+from posl_models.core.storage import Envelope
 from posl_models.pooled.model import PooledModel
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import Settings

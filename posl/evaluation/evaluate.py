@@ -20,7 +20,7 @@ from posl.scoring.clinical import score_clinical
 from posl.scoring.steps import replay
 from posl.scoring.strata import noting_baselines
 from posl_models.pooled.model import PooledModel
-from posl_schemas.errors import PoslError, caution
+from posl_schemas.errors import PoslError, warn_of
 from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings
 
@@ -100,7 +100,7 @@ def evaluate_observations(
         steps, method, rejects = cross_validate(recording, settings)
         backtests = {"posl": steps}
     if rejects:
-        caution(f"some observations were not used: {dict(rejects)}")
+        warn_of(f"some observations were not used: {dict(rejects)}")
     cases, columns = cases_of(backtests, settings)
     if cases.empty:
         ahead = in_words(min(settings.horizons) * settings.step_seconds)

@@ -15,7 +15,7 @@ from posl_models.features.time.grid import seconds
 from posl_models.pooled.model import PooledModel
 from posl_models.training.fitting import fit_pooled
 from posl_models.training.sample import Sample
-from posl_schemas.errors import NothingToScore, PoslError, caution
+from posl_schemas.errors import NothingToScore, PoslError, warn_of
 from posl_schemas.records import Observation
 from posl_schemas.settings import Settings
 
@@ -64,7 +64,7 @@ def _train(observations: list[Observation], settings: Settings) -> PooledModel |
     try:
         return fit_pooled(sample)
     except PoslError as error:
-        caution(f"a fold has no pooled model, since {error}")
+        warn_of(f"a fold has no pooled model, since {error}")
         return None
 
 

@@ -17,7 +17,7 @@ from posl.readers.tables.frames import as_pandas, own_target, subjects_frame
 from posl_models.pooled.gaps import model_gaps
 from posl_models.pooled.model import PooledModel
 from posl_schemas.decoding import to_observation
-from posl_schemas.errors import PoslError, caution
+from posl_schemas.errors import PoslError, warn_of
 from posl_schemas.loading import load_settings
 from posl_schemas.records import Observation
 from posl_schemas.settings import Settings
@@ -50,7 +50,7 @@ def take_inputs(
             _warn(intake, model)
             observations = _and_close(intake)
     for gap in model_gaps(model, chosen) if model and (settings is not None or task != Task()) else ():
-        caution(gap)
+        warn_of(gap)
     return Inputs(chosen, model, observations)
 
 

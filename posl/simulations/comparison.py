@@ -12,7 +12,7 @@ from posl.simulations.scenarios import HORIZON, LENGTH, SUBJECTS, UPDATE_EVERY, 
 from posl_models.core import registry
 from posl_models.core.compiled import Floats
 from posl_models.core.solvers import simplex_minimum
-from posl_models.learners.historical.kinds import KINDS
+from posl_models.learners.historical.base import KINDS
 from posl_models.pooled.model import PooledModel
 from posl_schemas.loading import load_settings
 

@@ -30,7 +30,7 @@ class Caveat(UserWarning):
     """The run goes on, but may give less than its user expects. The text quotes no subject's id and no reading."""
 
 
-def caution(text: str) -> None:
+def warn_of(text: str) -> None:
     warnings.warn(text, Caveat, stacklevel=2)
 
 

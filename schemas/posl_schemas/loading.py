@@ -16,7 +16,7 @@ import msgspec
 from posl_schemas import settings as sections
 from posl_schemas.encodings import marked_encoding
 from posl_schemas.errors import PoslError, suggest
-from posl_schemas.settings import META_LEARNER_PLUG_INS, META_LEARNERS, MINIMISERS, OPEN_END, Settings
+from posl_schemas.settings import META_LEARNER_PLUG_INS, META_LEARNERS, MINIMISERS, Settings
 from posl_schemas.signals import Range, Signal
 from posl_schemas.tailoring import LIBRARIES, tailor
 from posl_schemas.wording import in_plain_words
@@ -78,8 +78,6 @@ def load_settings(config: Config = None, preset: str | None = None) -> Settings:
             base.get(library, {}).pop(name, None)
     task = _settle(source, table := _change(base, changes))
     tailored = tailor(task, [] if "seasons" in changes else seasons, needs, is_vital=task.target in VITAL_SIGNS)
-    if max(map(abs, task.ranges[task.target])) < OPEN_END and "size_free" not in changes.get("trainer", ()):
-        tailored["trainer"] = {"size_free": False}
     return _settle(source, _merge(table, tailored))
 
 

@@ -43,8 +43,17 @@ class RiskSettings(Section, frozen=True):
     subject_weight: str | None = None
     select_among: Literal["ensembles", "all"] = "ensembles"
     selector: str = "discrete"
-    caution: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
+    caution: Annotated[float, Meta(ge=0, le=1e6)] | None = None
     wild: Annotated[float, Meta(ge=0)] = 0.0
+    restraint: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
+    anchor: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
+
+    @property
+    def guards(self) -> tuple[float, float, bool]:
+        """The restraint, the anchor, and whether a surge's losses count for less. `caution` sets all three."""
+        if self.caution is None:
+            return self.restraint, self.anchor, False
+        return self.caution, self.caution / 4, self.caution > 0
 
 
 class EnsembleSettings(Section, frozen=True):

@@ -10,7 +10,7 @@ from pkgutil import resolve_name
 import pytest
 
 import posl
-from posl_models.learners.historical.kinds import KINDS as HISTORICAL
+from posl_models.learners.historical.base import KINDS as HISTORICAL
 from posl_models.learners.individual.library import KINDS as INDIVIDUAL
 from posl_schemas import settings
 from posl_schemas.signals import Signal

@@ -14,7 +14,7 @@ from numba.core import event
 from numba.extending import is_jitted
 from numpy.typing import NDArray
 
-from posl_schemas.errors import caution
+from posl_schemas.errors import warn_of
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -62,7 +62,7 @@ event.register("numba:compile", _Compiling())
 
 @cache
 def _say_uncached() -> None:
-    caution("no cache folder is writable, so every start compiles anew; set NUMBA_CACHE_DIR to one that is")
+    warn_of("no cache folder is writable, so every start compiles anew; set NUMBA_CACHE_DIR to one that is")
 
 
 def _fingerprint(function: Callable[..., object]) -> int:

@@ -1,4 +1,4 @@
-"""From a learner's table in the settings to the learner."""
+"""From a learner's table in the settings to the learner. Its options may come from anyone, so they have bounds."""
 
 import inspect
 import re
@@ -52,3 +52,27 @@ def _find(name: str, kind: object, built_in: Mapping[str, str], group: str) -> A
         return resolve_name(path)
     except (ImportError, AttributeError, ValueError) as error:
         raise PoslError(f"the learner {name!r} cannot be loaded from {path!r}: {error}") from error
+
+
+def whole(name: str, value: int, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int) or not low <= value <= high:
+        raise ValueError(f"`{name}` must be a whole number from {low} to {high}, not {value!r}")
+    return value
+
+
+def number(name: str, value: float, low: float, high: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
+        raise ValueError(f"`{name}` must be a number from {low:g} to {high:g}, not {value!r}")
+    return float(value)
+
+
+def flag(name: str, value: bool) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"`{name}` must be true or false, not {value!r}")
+    return value
+
+
+def names(name: str, value: object) -> tuple[str, ...]:
+    if not isinstance(value, list | tuple) or not value or not all(isinstance(each, str) for each in value):
+        raise ValueError(f"`{name}` must be a list of one or more features, not {value!r}")
+    return tuple(value)

@@ -15,11 +15,11 @@ from posl_models.core.layout import Layout
 from posl_models.core.losses import Loss
 from posl_models.core.risk_matrix import equal_weights_prior, risk_shape
 from posl_models.ensemble.anchor import Anchor
-from posl_models.ensemble.guard import Guard
 from posl_models.ensemble.minimising import DISCRETE, METHODS, members_of
 from posl_models.ensemble.mixture import Mixture
 from posl_models.ensemble.published import FORECAST, LAST, SELECTED, WEIGHTS
 from posl_models.ensemble.risk import Minimiser, OnlineRisk, Scored
+from posl_models.ensemble.strays import Strays
 from posl_schemas.settings import Settings
 
 
@@ -55,7 +55,7 @@ class Blender:
             given, reading + 2, weights.start, own.start, shares.start, said, len(names), len(options)
         )
         self._range, self._degree = settings.ranges[settings.target], degree_of(settings)
-        self._guard = Guard(names, risk.wild, layout, delay, at.changes) if risk.wild else None
+        self._strays = Strays(names, risk.wild, layout, delay, at.changes) if risk.wild else None
         scored = Scored(at.changes, reading, reading + 1, given + POOLED)
         self._ensembles = _ensembles(settings, layout, delay, scored, at.weights)
         self._pooled = np.array([list(options).index(name) for name in settings.pooled_ensembles], np.int64)
@@ -70,8 +70,8 @@ class Blender:
         elif len(options) > 1:
             table = {"kind": risk.selector}
             self._selector.append(Mixture("selector", table, options, risk, layout, delay, at.options, at.shares))
-        is_anchored = self._selector and risk.caution
-        self._anchor = Anchor(risk.caution / 4, layout, delay, own, at.shares) if is_anchored else None
+        _, pull, _ = risk.guards
+        self._anchor = Anchor(pull, layout, delay, own, at.shares) if pull and self._selector else None
 
     def take_failures(self) -> Counter[str]:
         failures: Counter[str] = Counter()
@@ -82,8 +82,8 @@ class Blender:
 
     def run(self, batch: Batch, prior: Floats) -> None:
         _enter(batch, self._at, self._degree, *self._range)
-        if self._guard:
-            self._guard.run(batch)
+        if self._strays:
+            self._strays.run(batch)
         for ensembles in self._ensembles:
             ensembles.run(batch, prior)
         _predict(batch, self._at, self._pooled, self._n_ensembles)
@@ -97,7 +97,7 @@ class Blender:
 
 def _ensembles(settings: Settings, layout: Layout, delay: Delay, at: Scored, first: int) -> list[OnlineRisk | Mixture]:
     """Those that each subject learns. The ones that forget at the same rate share a risk."""
-    risk, names = settings.risk, settings.candidates
+    risk, names, (restraint, _, _) = settings.risk, settings.candidates, settings.risk.guards
     found: list[OnlineRisk | Mixture] = []
     by_decay: dict[float | None, list[Minimiser]] = {}
     for e, (name, each) in enumerate(settings.ensembles.items()):
@@ -108,7 +108,7 @@ def _ensembles(settings: Settings, layout: Layout, delay: Delay, at: Scored, fir
                 each.prior == "pooled",
             )
             equal = steps * (not is_pooled) * equal_weights_prior(len(names), risk.standardize)
-            pooled = (steps, risk.caution) if is_pooled else ()
+            pooled = (steps, restraint) if is_pooled else ()
             minimiser = Minimiser(name, METHODS.index(each.method), members, column, equal, *pooled)
             by_decay.setdefault(each.decay, []).append(minimiser)
         elif each.scope == "subject":

@@ -6,10 +6,8 @@ import numpy as np
 
 from posl_models.core.compiled import Flags, Floats, kernel
 from posl_models.core.losses import LOG, SQUARED, Loss, loss_of, quadratic_of
-from posl_models.core.risk_matrix import CHANGE, LEVEL, Risk, parts_of
-from posl_models.ensemble.metalearners.convex import convex_weights
-from posl_models.ensemble.metalearners.discrete import discrete_weights
-from posl_models.ensemble.metalearners.nnls import nnls_weights
+from posl_models.core.risk_matrix import CHANGE, LEVEL, Risk, parts_of, products_with
+from posl_models.core.solvers import nonnegative_minimum, simplex_minimum
 from posl_schemas.settings import EnsembleSettings, Settings
 
 METHODS = ("discrete", "nnls", "convex")
@@ -112,3 +110,34 @@ def minimise_over(
         if loss.kind == SQUARED or method == DISCRETE or moved < 1e-5:
             break
     return matrix
+
+
+@kernel
+def convex_weights(risk: Risk, allowed: Flags, weights: Floats) -> None:
+    """The convex ensemble: none negative, and summing to one, so that the blend's error is the blend of the errors."""
+    errors, _ = products_with(risk, CHANGE, -1.0)
+    simplex_minimum(errors, allowed, weights)
+
+
+@kernel
+def discrete_weights(risk: Risk, allowed: Flags, weights: Floats) -> None:
+    """The discrete super learner: all goes to the candidate with the least risk. Ties go to the first."""
+    best = -1
+    for k in range(len(weights)):
+        if allowed[k] and (best < 0 or risk.losses[k] < risk.losses[best]):
+            best = k
+    for k in range(len(weights)):
+        weights[k] = k == best
+
+
+@kernel
+def nnls_weights(risk: Risk, allowed: Flags, weights: Floats) -> None:
+    """Non-negative least squares of the outcome on the predictions. They need not sum to one."""
+    predictions, is_empty = products_with(risk, LEVEL, 1.0)
+    if is_empty:
+        simplex_minimum(predictions, allowed, weights)
+        return
+    sums, with_outcome = risk.products, np.empty(len(weights))
+    for k in range(len(weights)):
+        with_outcome[k] = sums[k, CHANGE] + sums[k, LEVEL] + sums[LEVEL, CHANGE] + sums[LEVEL, LEVEL]
+    nonnegative_minimum(predictions, with_outcome, allowed, weights)

@@ -9,7 +9,7 @@ import numpy as np
 from posl_models.core.batch import APPROACHING, Records
 from posl_models.core.compiled import Floats, Ints, kernel
 from posl_models.features.signs import side
-from posl_models.features.target import LAGS
+from posl_models.features.summary.target import LAGS
 from posl_schemas.settings import Settings
 
 _WINDOWS = (3, 6, 15, 30)  # The longest lag of each line, for quick approaches and slow ones.

@@ -2,9 +2,9 @@
 
 from posl_models.core.batch import Records
 from posl_models.core.compiled import Floats, Ints, kernel
-from posl_models.features.columns import STUCK
-from posl_models.features.measurements import envelope_columns
-from posl_models.features.summary import feature_names
+from posl_models.features.summary.columns import STUCK
+from posl_models.features.summary.measurements import envelope_columns
+from posl_models.features.summary.summariser import feature_names
 from posl_schemas.records import Quality
 from posl_schemas.settings import Settings
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from posl_models.core.arrays import require
 from posl_models.core.compiled import Floats, Ints, kernel
-from posl_models.features.columns import LEVEL, SCALE
+from posl_models.features.summary.columns import LEVEL, SCALE
 from posl_schemas.settings import Settings
 
 # Each is taken as a margin: how many of the subject's usual changes it lies on the safe side of the threshold.

@@ -1,4 +1,4 @@
-"""Sorts a stream's observations by subject, and gives the steps that they close, each with its subject's state."""
+"""Each subject's state, in memory and as bytes, and the steps that a stream's observations close."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,11 +10,14 @@ import numpy as np
 from posl_models.core.batch import EXIT, FIRST, REVISION
 from posl_models.core.compiled import Floats
 from posl_models.core.layout import Layout
-from posl_models.core.states import States
+from posl_models.core.storage import States, pack_state, unpack_state
 from posl_models.features.links import Group, group_of, link
 from posl_models.features.time.clock import Clock, Refusal, Step
 from posl_models.features.time.context import context_features
+from posl_models.features.time.grid import Grid
+from posl_models.features.time.samples import Readings
 from posl_models.features.time.timekeeper import Timekeeper
+from posl_schemas.errors import PoslError
 from posl_schemas.records import Observation
 from posl_schemas.settings import Settings
 
@@ -104,3 +107,46 @@ class Subjects:
             if group is not None:
                 states[_GROUP_KEY + name] = group
         return link(self._settings, group, subject, step)
+
+
+class _Stored(msgspec.Struct, array_like=True, tag="stay"):
+    signals: list[str]
+    clock: Clock
+    layout: bytes
+    numbers: bytes
+
+
+class _StoredFlat(_Stored, tag="subject"):
+    clock: Any  # A list, in formats 1 and 2.
+
+    def __post_init__(self) -> None:
+        self.clock = Clock.from_flat(self.clock)
+
+
+_decoder = msgspec.msgpack.Decoder(_Stored | _StoredFlat | Group)
+
+
+class SubjectCodec:
+    def __init__(self, settings: Settings, layout: Layout) -> None:
+        self._grid, self._layout = Grid(settings), layout
+        self._signals, self._readings = settings.measured, Readings(settings)
+
+    def encode(self, state: SubjectState | Group) -> bytes:
+        if isinstance(state, Group):
+            return pack_state(state)
+        layout = self._layout.description if len(state.numbers) else b""
+        return pack_state(_Stored(self._signals, state.clock, layout, state.numbers.tobytes()))
+
+    def decode(self, data: bytes) -> SubjectState | Group:
+        stored = unpack_state(data, _decoder)
+        if isinstance(stored, Group):
+            if not all(abs(value) <= 1e30 for readings in stored.members.values() for _, value in readings):
+                raise PoslError("a stored state is damaged: a linked subject's reading is out of range")
+            return stored
+        if not (clock := stored.clock).is_sound(len(stored.signals), self._grid):
+            raise PoslError("a stored state is damaged: its clock makes no sense")
+        if stored.signals != self._signals:
+            clock.with_target, clock.gaps.filling = b"", None
+            clock.open.samples = [(at, self._readings.repack(each, stored.signals)) for at, each in clock.open.samples]
+        numbers = self._layout.restore(stored.layout, stored.numbers) if stored.layout else NO_NUMBERS
+        return SubjectState(clock, numbers)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from posl_models.core.compiled import Floats
-from posl_models.features.columns import LEVEL, at_horizon
+from posl_models.features.summary.columns import LEVEL, at_horizon
 from posl_schemas.settings import Settings
 
 

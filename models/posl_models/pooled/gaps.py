@@ -4,7 +4,7 @@ import fnmatch
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
-from posl_models.features.summary import feature_names
+from posl_models.features.summary.summariser import feature_names
 from posl_models.pooled.model import PooledModel, contents_of
 from posl_schemas.settings import Settings
 

@@ -13,7 +13,7 @@ from posl_models.core.risk_matrix import equal_weights_prior, risk_shape
 from posl_models.features.covariates import encode_covariates
 from posl_models.features.design import Design
 from posl_models.features.signs import no_weights
-from posl_models.features.summary import feature_names
+from posl_models.features.summary.summariser import feature_names
 from posl_models.pooled.model import PooledModel, contents_of
 from posl_models.pooled.weights import historical_weights
 from posl_schemas.records import Baseline
@@ -49,7 +49,7 @@ class HistoricalLibrary:
         design_of = functools.cache(functools.partial(Design, columns, horizon=0))
 
         self._scorers = [
-            (h, column, design_of(tuple(each.inputs), each.scaled, recent=each.recent), each.predictor)
+            (h, column, design_of(tuple(each.inputs), each.scaled, size_free=each.size_free), each.predictor)
             for h, fit in self._fits
             for fitted, names, first in (
                 (fit.learners, settings.historical, CHANGES),

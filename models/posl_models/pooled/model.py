@@ -9,11 +9,11 @@ from msgspec import Struct, field
 
 from posl_models.candidates import QUANTILES
 from posl_models.core import arrays
-from posl_models.core.envelope import Envelope, checksum_of
 from posl_models.core.risk_matrix import risk_shape
+from posl_models.core.storage import Envelope, checksum_of
 from posl_models.features.covariates import MAX_COLUMNS, Covariate
 from posl_models.features.signs import no_weights, require_weights
-from posl_models.features.summary import feature_names
+from posl_models.features.summary.summariser import feature_names
 from posl_models.features.time.timekeeper import MAX_BASELINE_FIELDS
 from posl_models.learners.historical.base import Predictor
 from posl_models.pooled.weights import PooledWeights
@@ -34,7 +34,7 @@ class Fitted(Struct):
     inputs: list[str]
     scaled: bool
     predictor: Predictor
-    recent: bool = False
+    size_free: bool = field(default=False, name="recent")
 
 
 class HorizonFit(Struct, kw_only=True):

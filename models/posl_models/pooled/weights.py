@@ -10,8 +10,7 @@ from posl_models.core.arrays import require
 from posl_models.core.compiled import Flags, Floats, Ints, kernel
 from posl_models.core.losses import Loss, loss_of, quadratic_of
 from posl_models.core.risk_matrix import CHANGE, LEVEL, parts_of, risk_shape
-from posl_models.ensemble.metalearners.convex import convex_weights
-from posl_models.ensemble.minimising import CONVEX, METHODS, members_of, minimise_over
+from posl_models.ensemble.minimising import CONVEX, METHODS, convex_weights, members_of, minimise_over
 from posl_models.features.covariates import MIN_SUBJECTS, as_level
 from posl_models.learners.predictors.network import Standardiser
 from posl_schemas.records import Baseline

@@ -10,7 +10,7 @@ from posl_models.core.batch import BATCH_SIZE, rows_of
 from posl_models.core.compiled import Flags, Floats, Ints
 from posl_models.core.delay import Delay, by_row
 from posl_models.core.layout import Layout
-from posl_models.features.summary import Summariser
+from posl_models.features.summary.summariser import Summariser
 from posl_models.learners.individual.adapted import AdaptedInputs
 from posl_models.learners.individual.library import IndividualLibrary
 from posl_models.learners.outside import OutsideForecasts

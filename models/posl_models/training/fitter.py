@@ -14,9 +14,9 @@ from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
 
 from posl_models.core.compiled import Floats, Ints
-from posl_models.features.columns import SCALE
 from posl_models.features.design import Design
-from posl_models.features.measurements import other_measurements
+from posl_models.features.summary.columns import SCALE
+from posl_models.features.summary.measurements import other_measurements
 from posl_models.learners.historical.base import HistoricalLearner
 from posl_models.learners.historical.screening import Screen
 from posl_models.pooled.model import Fitted
@@ -64,7 +64,7 @@ class Fitter:
         return done
 
     def predict(self, fitted: Fitted, rows: Ints) -> Floats:
-        design = Design(self._table.columns, fitted.inputs, fitted.scaled, self._horizon, fitted.recent)
+        design = Design(self._table.columns, fitted.inputs, fitted.scaled, self._horizon, fitted.size_free)
         x = self._table.x[rows]
         return fitted.predictor.predict(design.select(x)) * design.unit(x)
 

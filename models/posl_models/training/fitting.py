@@ -15,22 +15,20 @@ from posl_models.core.layout import Layout
 from posl_models.core.risk_matrix import CHANGE, risk_shape
 from posl_models.ensemble.blending import degree_of
 from posl_models.episodes.tracker import Tracker, wait_of
-from posl_models.features.columns import LEVEL, SCALE
-from posl_models.features.covariates import encode_covariates, find_covariates, subject_weights
-from posl_models.features.measurements import other_measurements
-from posl_models.features.named_fields import NamedFields
+from posl_models.features.covariates import NamedFields, encode_covariates, find_covariates, subject_weights
 from posl_models.features.signs import Signs
-from posl_models.learners.historical.base import HistoricalLearner
-from posl_models.learners.historical.kinds import KINDS
+from posl_models.features.summary.columns import LEVEL, SCALE
+from posl_models.features.summary.measurements import other_measurements
+from posl_models.learners.historical.base import KINDS, HistoricalLearner
 from posl_models.pooled.model import Contents, Fitted, HorizonFit, PooledModel
 from posl_models.pooled.weights import CrossValidated, blend_of, fit_weights, historical_weights, pooled_risk
 from posl_models.training.dataset import Dataset
 from posl_models.training.drift import usual_worst
 from posl_models.training.episodes import fit_episodes
 from posl_models.training.fitter import Fitter, Progress, Table, every_core
-from posl_models.training.folds import ROLLING_SCHEMES, Fold, training_folds
+from posl_models.training.folds import ROLLING_SCHEMES, Fold, independent_outcomes, training_folds
 from posl_models.training.sample import Sample, Stay, circles_of, subject_hash
-from posl_schemas.errors import PoslError, caution
+from posl_schemas.errors import PoslError, warn_of
 from posl_schemas.settings import FoldSettings, Settings
 
 MIN_EXAMPLES = 50
@@ -130,7 +128,7 @@ class _Training:
                 self._out_of_fold[1, some] = fitter.predict(self._finish(trees), some)
             fit.usual_worst = usual_worst(pooled, validated.examples[:, CHANGE], stays, validated.steps, horizon)
             if settings.uses_prior:
-                fit.prior = pooled_risk(settings, validated)
+                fit.prior = pooled_risk(settings, validated) * self._share_of_prior(validated, valid, horizon)
             for name in settings.pooled_ensembles:
                 if settings.ensembles[name].over != "historical" or settings.historical:
                     fit.ensembles[name] = fit_weights(settings, settings.ensembles[name], validated)
@@ -145,6 +143,14 @@ class _Training:
         self._signs.fill(signs, self._data.z, *self._out_of_fold)
         return fit_episodes(self._settings, self._data, signs, chosen)
 
+    def _share_of_prior(self, validated: CrossValidated, rows: Ints, horizon: int) -> float:
+        """A prior counts for no more steps than the history has independent outcomes."""
+        if self._settings.folds.scheme != "subjects_and_time":
+            return 1.0
+        shocks = validated.examples[:, CHANGE] * np.sqrt(validated.importance)
+        count = independent_outcomes(shocks, self._data.times[rows] // self._settings.step_seconds, horizon)
+        return min(1.0, count / max(self._settings.risk.prior_steps, 1))
+
     def _splits(self, folds: FoldSettings, rows: Ints, horizon: int, wait: int) -> list[Fold]:
         """The folds that have enough to train on, with no more training rows than they need."""
         settings, data = self._settings, self._data
@@ -157,7 +163,7 @@ class _Training:
         most = SIDE_EXAMPLES
         if folds.scheme == "subjects_and_time" and circles.min() < circles.max():
             if not splits:
-                caution(
+                warn_of(
                     "the data span too few steps to hold out time, so the weights are validated on other subjects "
                     "at the same times, which flatters the historical learners if subjects move together"
                 )
@@ -249,6 +255,6 @@ def _build(name: str, table: dict[str, Any]) -> HistoricalLearner:
     if not isinstance(learner, HistoricalLearner):
         raise PoslError(f"{name!r} is listed under [historical], but is no historical learner")
     if learner.lacks:
-        caution(f"the learner {name!r} is left out, and will abstain: it needs {learner.lacks}")
+        warn_of(f"the learner {name!r} is left out, and will abstain: it needs {learner.lacks}")
     learner.screen = screen
     return learner

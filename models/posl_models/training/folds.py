@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from posl_models.core.compiled import Flags, Ints
-from posl_models.core.spans import training_span
+from posl_models.core.compiled import Flags, Floats, Ints
+from posl_models.learners.individual.refitted import training_span
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import FoldSettings
 
@@ -199,6 +199,16 @@ def share_time(times: Ints, ahead: int, others: Ints, others_ahead: int) -> Flag
     """For each of `times`, whether the span from it to `ahead` later meets such a span of any of the `others`."""
     others = np.unique(others)
     return others.searchsorted(times - others_ahead) < others.searchsorted(times + ahead, side="right")
+
+
+def independent_outcomes(changes: Floats, times: Ints, horizon: int) -> float:
+    """A subject's outcomes overlap for a horizon, and subjects that move together say no more than one does.
+
+    >>> [independent_outcomes(np.ones(12), np.arange(12) // subjects, 2) for subjects in (1, 3)]
+    [6.0, 2.0]
+    """
+    together = np.bincount(np.unique(times, return_inverse=True)[1], changes)
+    return len(changes) / horizon / max(float(together @ together / (changes @ changes + 1e-300)), 1)
 
 
 def _apart_in_time(train: Ints, valid: Ints, times: Ints, horizon: int, wait: int) -> list[Fold]:

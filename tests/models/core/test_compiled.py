@@ -56,7 +56,7 @@ def test_no_two_named_tuples_look_alike_to_numba():
 
 
 def test_a_process_says_once_that_it_compiles_and_the_next_says_nothing(tmp_path):
-    script = "from posl_models.features.running import decay\ndecay(1.0, 1.0), decay(1, 1)"
+    script = "from posl_models.features.summary.running import decay\ndecay(1.0, 1.0), decay(1, 1)"
     environment = os.environ | {"NUMBA_CACHE_DIR": tmp_path}
     said = [subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True).stderr for _ in "12"]
     assert said == [b"posl is compiling, once. That can take a minute.\n", b""]

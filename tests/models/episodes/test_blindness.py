@@ -9,8 +9,8 @@ from scipy.stats import linregress
 import posl
 from posl_models.core.batch import APPROACHING, rows_of
 from posl_models.features.approach import Approach
-from posl_models.features.columns import AGE, LEVEL, SCALE
-from posl_models.features.summary import feature_names
+from posl_models.features.summary.columns import AGE, LEVEL, SCALE
+from posl_models.features.summary.summariser import feature_names
 from streams import at, series, wandering, ward_model
 
 CALM = [85.0, 86.0, 84.0] * 20

@@ -5,7 +5,7 @@ import pytest
 import posl
 from posl_models.core.batch import rows_of
 from posl_models.core.layout import Layout
-from posl_models.features.summary import Summariser
+from posl_models.features.summary.summariser import Summariser
 from streams import wandering
 
 

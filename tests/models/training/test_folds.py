@@ -10,7 +10,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 
 import posl
 from posl import PoslError, RollingOrigin, RollingWindow
-from posl_models.core.spans import training_span
+from posl_models.learners.individual.refitted import training_span
 from posl_models.pooled.model import contents_of
 from posl_models.training.folds import training_folds
 from posl_schemas.settings import FoldSettings

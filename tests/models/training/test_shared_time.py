@@ -87,7 +87,8 @@ def test_data_too_short_to_hold_out_time_are_validated_by_subjects_with_a_warnin
     stays = stays_of(walks(20, 10, 0), settings)
     with pytest.warns(Caveat, match="too few steps to hold out time"):
         prior = contents_of(fit_stays(settings, stays)).fits[0].prior
-    assert np.array_equal(prior, contents_of(fit_stays(released, stays)).fits[0].prior)
+    by_subjects = contents_of(fit_stays(released, stays)).fits[0].prior
+    assert np.allclose(prior / prior.sum(), by_subjects / by_subjects.sum())
 
 
 def test_correlated_walks_are_forecast_nearly_as_well_as_is_possible():

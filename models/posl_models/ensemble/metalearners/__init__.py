@@ -1,7 +1,6 @@
-"""Meta-learners, a module each: from how the candidates have done to their weights.
+"""The meta-learners that update their weights after each outcome, as a user's own do.
 
-`discrete`, `nnls` and `convex` minimise a risk matrix, which they share and to which a pooled prior can be added.
-The others are subclasses of `MetaLearner`, as a user's own are, and update their weights after each outcome.
+`discrete`, `nnls` and `convex` minimise a risk matrix instead, and are in `ensemble/minimising.py`.
 """
 
 # By import path, so that naming one loads none.

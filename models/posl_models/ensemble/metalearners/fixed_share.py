@@ -6,7 +6,7 @@ import numpy as np
 
 from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, kernel
-from posl_models.core.options import number
+from posl_models.core.registry import number
 from posl_models.ensemble.metalearners.base import CompiledMetaLearner, Panel, Round, publish, round_of
 
 MEMORY = 0.5 ** (1 / 200)  # Of the mean loss.

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 from msgspec import Struct, field
 from msgspec.structs import asdict, astuple
 
-from posl_models.features.columns import at_horizon
+from posl_models.features.summary.columns import at_horizon
 from posl_schemas.records import Reason
 
 HALF_LIVES = (1, 3, 10, 30)

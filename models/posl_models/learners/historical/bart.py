@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from posl_models.core.compiled import Floats, Ints
-from posl_models.core.options import whole
+from posl_models.core.registry import whole
 from posl_models.learners.historical.base import HistoricalLearner
 from posl_models.learners.predictors.network import Standardiser
 from posl_models.learners.predictors.trees import Split, Trees

@@ -1,4 +1,4 @@
-"""What a historical learner is."""
+"""What a historical learner is, and the built-in ones by import path, so that naming one loads none."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -24,3 +24,14 @@ class HistoricalLearner(ABC):
     @abstractmethod
     def fit(self, x: Floats, change: Floats, weight: Floats, seed: int) -> Predictor:
         """`x` has NaN where a feature is unknown. The result is data only: trees, or a network of one layer or more."""
+
+
+KINDS = {
+    "elastic_net": "posl_models.learners.historical.elastic_net:ElasticNet",
+    "boosted_trees": "posl_models.learners.historical.boosted_trees:BoostedTrees",
+    "neural_network": "posl_models.learners.historical.neural_network:NeuralNetwork",
+    "random_forest": "posl_models.learners.historical.random_forest:RandomForest",
+    "linear": "posl_models.learners.historical.linear:Linear",
+    "bayesian_linear": "posl_models.learners.historical.linear:BayesianLinear",
+    "bart": "posl_models.learners.historical.bart:Bart",
+}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from posl_models.core.compiled import Floats
-from posl_models.core.options import whole
+from posl_models.core.registry import whole
 from posl_models.learners.historical.base import HistoricalLearner
 from posl_models.learners.predictors.boosting import from_lightgbm
 from posl_models.learners.predictors.trees import Trees

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from posl_models.core.compiled import Floats
 from posl_models.learners.historical.base import HistoricalLearner
-from posl_models.learners.predictors.elastic_net import fit_elastic_net
+from posl_models.learners.predictors.linear import fit_elastic_net
 from posl_models.learners.predictors.network import Network
 
 

@@ -6,7 +6,7 @@ from sklearn.linear_model import BayesianRidge
 
 from posl_models.core.compiled import Floats
 from posl_models.learners.historical.base import HistoricalLearner
-from posl_models.learners.predictors.least_squares import least_squares
+from posl_models.learners.predictors.linear import least_squares
 from posl_models.learners.predictors.network import Network, Standardiser
 
 

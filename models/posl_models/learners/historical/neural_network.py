@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from posl_models.core.compiled import Floats, Ints
-from posl_models.core.options import whole
+from posl_models.core.registry import whole
 from posl_models.learners.historical.base import HistoricalLearner
 from posl_models.learners.predictors.adam import Perceptron
 from posl_models.learners.predictors.network import Network, Standardiser

@@ -10,9 +10,9 @@ from posl_models.candidates import CHANGES, POOLED, Labels
 from posl_models.core.compiled import Floats, Ints, kernel
 from posl_models.core.delay import Delay
 from posl_models.core.layout import Layout
-from posl_models.features.columns import SCALE, at_horizon
 from posl_models.features.signs import Signs
-from posl_models.features.summary import feature_names
+from posl_models.features.summary.columns import SCALE, at_horizon
+from posl_models.features.summary.summariser import feature_names
 from posl_models.learners.individual.library import IndividualLibrary
 from posl_schemas.settings import Settings
 

@@ -15,10 +15,10 @@ from statsmodels.tsa.innovations.arma_innovations import arma_innovations
 from statsmodels.tsa.stattools import kpss
 
 from posl_models.core.compiled import Floats
-from posl_models.core.options import names, whole
+from posl_models.core.registry import names, whole
 from posl_models.learners.individual.linear import lasso_screen
 from posl_models.learners.individual.refitted import Refitted
-from posl_models.learners.predictors.least_squares import least_squares
+from posl_models.learners.predictors.linear import least_squares
 from posl_models.learners.predictors.network import Network, Standardiser
 
 MEMORY = 60  # A forecast rests on at most this many of the newest errors.

@@ -10,7 +10,7 @@ import numpy as np
 from posl_models.core.batch import CELL, Batch, rows_of
 from posl_models.core.compiled import Floats
 from posl_models.features.design import Design
-from posl_models.features.summary import feature_names
+from posl_models.features.summary.summariser import feature_names
 from posl_models.learners.individual.base import CompiledLearner, Learner, Seat
 from posl_schemas.errors import PoslError
 from posl_schemas.loading import load_settings

@@ -6,10 +6,9 @@ import numpy as np
 from sklearn.linear_model import lars_path
 
 from posl_models.core.compiled import Flags, Floats
-from posl_models.core.options import flag, number
+from posl_models.core.registry import flag, number
 from posl_models.learners.individual.refitted import Refitted
-from posl_models.learners.predictors.elastic_net import fit_elastic_net
-from posl_models.learners.predictors.least_squares import least_squares
+from posl_models.learners.predictors.linear import fit_elastic_net, least_squares
 from posl_models.learners.predictors.network import Network, Standardiser
 
 

@@ -14,8 +14,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from posl_models.core.compiled import Floats
-from posl_models.core.options import flag, names, whole
-from posl_models.core.spans import training_span
+from posl_models.core.registry import flag, names, whole
 from posl_models.learners.individual.base import Learner
 from posl_schemas.errors import PoslError
 
@@ -107,3 +106,17 @@ class Refitted(Learner):
 def _thread_pools(kind: type) -> ThreadpoolController:
     """Found once for each kind, which may load libraries of its own: the search takes longer than a small fit."""
     return ThreadpoolController()
+
+
+def training_span(latest: int, first_window: int, batch: int, window: int | None) -> range | None:
+    """The examples, numbered from 0, on which the newest fold trains once `latest` of them have come.
+
+    >>> [training_span(latest, 15, 10, None) for latest in (14, 15, 24, 25)]
+    [None, range(0, 15), range(0, 15), range(0, 25)]
+    >>> training_span(37, 15, 10, window=15)
+    range(20, 35)
+    """
+    if latest < first_window:
+        return None
+    origin = latest - (latest - first_window) % batch
+    return range(0 if window is None else max(origin - window, 0), origin)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from posl_models.core.compiled import Floats
-from posl_models.core.options import whole
+from posl_models.core.registry import whole
 from posl_models.learners.individual.refitted import Refitted
-from posl_models.learners.predictors.least_squares import least_squares
+from posl_models.learners.predictors.linear import least_squares
 from posl_models.learners.predictors.network import Network, Standardiser
 
 _THRESHOLD_QUANTILES = np.linspace(0.15, 0.85, 15)

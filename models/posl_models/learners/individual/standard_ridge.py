@@ -8,7 +8,7 @@ import numpy as np
 
 from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, kernel
-from posl_models.core.options import names, number
+from posl_models.core.registry import names, number
 from posl_models.core.solvers import cholesky_solve
 from posl_models.learners.individual.base import CompiledLearner, Seat, answer, example_of
 from posl_models.learners.individual.ridge import add_to_sums, known, unpack_sums

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from posl_models.core.compiled import Floats
-from posl_models.core.options import number, whole
+from posl_models.core.registry import number, whole
 from posl_models.learners.individual.refitted import SEED, Refitted
 from posl_models.learners.predictors.boosting import from_lightgbm
 from posl_models.learners.predictors.forest import Forest, from_forest

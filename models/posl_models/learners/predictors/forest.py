@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.ensemble import RandomForestRegressor
 
 from posl_models.core.compiled import Floats
-from posl_models.core.options import number, whole
+from posl_models.core.registry import number, whole
 from posl_models.learners.predictors.trees import Split, Trees
 
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
-from msgspec.structs import asdict
 
 from posl_models.core.arrays import require
 from posl_models.core.compiled import Floats, kernel
@@ -25,15 +24,8 @@ class Split(NamedTuple):
     right: "Split | float"
 
 
-class _Nodes(NamedTuple):
-    """The arrays of `Trees`, for the kernel."""
-
-    root: np.ndarray
-    depth: np.ndarray
-    column: np.ndarray
-    threshold: Floats
-    child: np.ndarray
-    value: Floats
+# For the kernel, a node's numbers lie together, so that a step down a tree reads memory once.
+_NODE = np.dtype([("column", "u4"), ("child", "u4"), ("threshold", "f8")], align=True)
 
 
 class Trees(Struct, tag="trees", dict=True):
@@ -93,15 +85,17 @@ class Trees(Struct, tag="trees", dict=True):
             raise ValueError("the trees' leaves are not all there")
 
     def predict(self, x: Floats) -> Floats:
-        return _walk(np.ascontiguousarray(x), self._nodes)
+        return _walk(np.ascontiguousarray(x), *self._packed)
 
     @cached_property
-    def _nodes(self) -> _Nodes:
-        return _Nodes(**asdict(self))
+    def _packed(self) -> tuple[np.ndarray, np.ndarray, Floats]:
+        nodes = np.empty(len(self.value), _NODE)
+        nodes["column"], nodes["child"], nodes["threshold"] = self.column, self.child, self.threshold
+        return np.column_stack([self.root, self.depth]), nodes, self.value
 
 
 @kernel
-def _walk(x: Floats, nodes: _Nodes) -> Floats:
+def _walk(x: Floats, trees: np.ndarray, nodes: np.ndarray, values: Floats) -> Floats:
     """Walk many rows, or with few rows many trees, side by side, so that the processor overlaps their memory reads.
 
     Unsigned indices spare the test for a negative one.
@@ -117,18 +111,16 @@ def _walk(x: Floats, nodes: _Nodes) -> Floats:
                 columns[i, 2 * j + 1] = np.inf if np.isnan(feature) else feature
         for lane in range(_LANES):
             row[lane] = lane % count
-        for first_tree in range(0, len(nodes.root), _LANES // count):
+        for first_tree in range(0, len(trees), _LANES // count):
             lanes, depth = 0, 0
-            for tree in range(first_tree, min(first_tree + _LANES // count, len(nodes.root))):
+            for tree in range(first_tree, min(first_tree + _LANES // count, len(trees))):
                 for i in range(count):
-                    node[lanes + i] = nodes.root[tree]
-                lanes, depth = lanes + count, max(depth, nodes.depth[tree])
+                    node[lanes + i] = trees[tree, 0]
+                lanes, depth = lanes + count, max(depth, trees[tree, 1])
             for _ in range(depth):
                 for lane in range(lanes):
-                    at = node[lane]
-                    node[lane] = nodes.child[at] + (
-                        columns[row[lane], np.uint32(nodes.column[at])] > nodes.threshold[at]
-                    )
+                    at = nodes[node[lane]]
+                    node[lane] = at.child + (columns[row[lane], at.column] > at.threshold)
             for lane in range(lanes):
-                total[first + row[lane]] += nodes.value[node[lane]]
+                total[first + row[lane]] += values[node[lane]]
     return total

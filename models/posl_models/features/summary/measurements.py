@@ -8,8 +8,8 @@ import numpy as np
 from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, Ints, kernel
 from posl_models.core.layout import Block, Layout
-from posl_models.features.columns import Columns
-from posl_models.features.running import (
+from posl_models.features.summary.columns import Columns
+from posl_models.features.summary.running import (
     LAST,
     NOW,
     SCALE_HALF_LIFE,

@@ -8,9 +8,9 @@ import numpy as np
 from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, kernel
 from posl_models.core.layout import Block, Layout
-from posl_models.features.columns import AGE, LEVEL, RELATIVE_SCALE, SCALE, STEP, STUCK, Columns
-from posl_models.features.recent import FurtherPast, Lookback, describe_recent, remember
-from posl_models.features.running import (
+from posl_models.features.summary.columns import AGE, LEVEL, RELATIVE_SCALE, SCALE, STEP, STUCK, Columns
+from posl_models.features.summary.lookback import FurtherPast, Lookback, look_back, remember
+from posl_models.features.summary.running import (
     LAST,
     NOW,
     SCALE_HALF_LIFE,
@@ -98,7 +98,7 @@ def _follow(batch: Batch, block: Block, lookback: Lookback, at: _Columns, least:
             _update(running, ring, step, value, least)
         if running[SEEN_AT] > 0:
             _describe(running, step, least, at, batch.z[i])
-            describe_recent(ring, step, lookback, ordered, batch.z[i])
+            look_back(ring, step, lookback, ordered, batch.z[i])
         row.level, row.scale, row.age = batch.z[i, LEVEL], batch.z[i, SCALE], batch.z[i, AGE]
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from posl_models.core.batch import Batch, Records
 from posl_models.core.compiled import Floats, Ints
 from posl_models.core.layout import Layout
-from posl_models.features.columns import Columns
-from posl_models.features.measurements import MeasurementFeatures
-from posl_models.features.seasons import SeasonFeatures
-from posl_models.features.target import TargetFeatures
+from posl_models.features.summary.columns import Columns
+from posl_models.features.summary.measurements import MeasurementFeatures
+from posl_models.features.summary.seasons import SeasonFeatures
+from posl_models.features.summary.target import TargetFeatures
 from posl_models.features.time.context import context_features
 from posl_schemas.settings import Settings
 

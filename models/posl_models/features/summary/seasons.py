@@ -12,8 +12,8 @@ import numpy as np
 from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, Ints, kernel
 from posl_models.core.layout import Block, Layout
-from posl_models.features.columns import Columns, at_horizon
-from posl_models.features.running import accumulate, decay, distance, mean
+from posl_models.features.summary.columns import Columns, at_horizon
+from posl_models.features.summary.running import accumulate, decay, distance, mean
 from posl_models.features.time.grid import Grid
 from posl_schemas.settings import Settings
 

@@ -1,4 +1,4 @@
-"""Keeps a wild prediction out of the blend, before its outcome could tell.
+"""Keeps a prediction that strays out of the blend, before its outcome could tell.
 
 A prediction strays by as much as it lies outside the range of all the others. Each candidate has a reach: the furthest
 that it has strayed and been right, which is to be nearer the outcome than the others' nearest. One that strays by more
@@ -19,7 +19,7 @@ MEMORY = 0.5 ** (1 / 500)  # Of a reach. It also halves each time that the candi
 _LEVEL, _MARGIN, _CANDIDATES = range(3)  # What waits for an outcome.
 
 
-class Guard:
+class Strays:
     """`margin` is in scales, and grows with the square root of the horizon."""
 
     def __init__(self, candidates: Sequence[str], margin: float, layout: Layout, delay: Delay, changes: int) -> None:
@@ -29,11 +29,11 @@ class Guard:
 
     def run(self, batch: Batch) -> None:
         """Turn the changes of those that stray into NaN."""
-        _guard(batch, self._reaches, self._margin, self._changes, self._waiting)
+        _withhold(batch, self._reaches, self._margin, self._changes, self._waiting)
 
 
 @kernel
-def _guard(batch: Batch, reaches: Ints, margin: float, changes: int, waiting: int) -> None:
+def _withhold(batch: Batch, reaches: Ints, margin: float, changes: int, waiting: int) -> None:
     strays = np.empty(reaches[0, 1] - reaches[0, 0])
     for cell in batch.cells:
         (now, then), reach = lines_of(batch, cell), state_of(batch, cell, reaches)

@@ -9,8 +9,8 @@ import numpy as np
 from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, Ints, kernel
 from posl_models.core.layout import Block, Layout
-from posl_models.features.columns import LEVEL, SCALE, Columns
-from posl_models.features.running import distance
+from posl_models.features.summary.columns import LEVEL, SCALE, Columns
+from posl_models.features.summary.running import distance
 
 _EXTREMES = ("min", "max", "spread")
 _MIN, _MAX, _SPREAD = map(_EXTREMES.index, ("min", "max", "spread"))
@@ -58,7 +58,7 @@ def remember(ring: Floats, previous: int, step: int, value: float) -> None:
 
 
 @kernel
-def describe_recent(ring: Floats, step: int, lookback: Lookback, ordered: Floats, z: Floats) -> None:
+def look_back(ring: Floats, step: int, lookback: Lookback, ordered: Floats, z: Floats) -> None:
     """`z` has its level and scale already. `ordered` is room to sort the ring in."""
     now, last, scale = step % len(ring), z[LEVEL], z[SCALE]
     for j, lag in enumerate(lookback.lags):
@@ -96,4 +96,4 @@ def _follow(batch: Batch, block: Block, lookback: Lookback, readings: Floats) ->
         state, step = batch.states[batch.slots[i], block.start : block.stop], row.step
         remember(state[1:], int(state[0]) - 1, step, readings[i, 0])
         state[0] = max(state[0], step + 1)
-        describe_recent(state[1:], step, lookback, ordered, batch.z[i])
+        look_back(state[1:], step, lookback, ordered, batch.z[i])

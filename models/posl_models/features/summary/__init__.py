@@ -1,0 +1,1 @@
+"""The summary Z of a subject's past. Start at summariser.py."""
