@@ -53,8 +53,9 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports
 
 # `make check` on the lowest releases that pyproject.toml allows. Run it with the oldest supported Python.
+# Lint is left out, since mypy would only judge the old releases' annotations.
 floors: build/floors.txt
-	NUMBA_CACHE_DIR=build/floors/kernels $(MAKE) check VENV=build/floors PINS=$< EXTRAS=dev
+	NUMBA_CACHE_DIR=build/floors/kernels $(MAKE) --assume-old=lint install check VENV=build/floors PINS=$< EXTRAS=dev
 
 build/floors.txt: pyproject.toml
 	mkdir -p build
