@@ -5,7 +5,6 @@ import re
 import ssl
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import urlsplit
@@ -153,9 +152,6 @@ def _refuse_any(given: Mapping[str, str], endings: tuple[str, ...], reason: str)
 
 
 def _token_source(given: Mapping[str, str]) -> TokenSource:
-    # Earlier versions renew a token only while the client is polled, and an idle one is not.
-    if tuple(map(int, re.findall("[0-9]+", version("confluent-kafka"))[:2])) < (2, 13):
-        raise PoslError("OAUTHBEARER needs confluent-kafka 2.13 or later")
     if path := given.get("POSL_SASL_TOKEN_FILE"):
         _refuse_any(given, ("TOKEN_URL", "SCOPE", *_LOGIN), "the token comes from POSL_SASL_TOKEN_FILE")
         return TokenFile(path)
