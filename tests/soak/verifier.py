@@ -156,8 +156,8 @@ def _withhold(forecaster, lost):
     process = ensembler.process
 
     def process_the_rest(states, batch):
-        inputs = batch.positions // ROWS_PER_INPUT
-        is_lost = np.array([step in lost for step in map(step_of, batch.subjects, batch.times.tolist())], bool)
+        inputs = batch.rows["position"] // ROWS_PER_INPUT
+        is_lost = np.array([step in lost for step in map(step_of, batch.subjects, batch.rows["time"].tolist())], bool)
         return process(states, batch.take(~np.isin(inputs, inputs[is_lost])) if is_lost.any() else batch)
 
     ensembler.process = process_the_rest

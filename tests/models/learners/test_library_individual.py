@@ -13,6 +13,7 @@ from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.arima_process import arma_generate_sample
 
 import posl
+from posl_models.candidates import CHANGES
 from posl_models.learner_stage import LearnerStage
 from posl_models.learners.individual import refitted
 from posl_models.learners.individual.arima import Arima, forecast_weights
@@ -162,7 +163,7 @@ def test_the_papers_library_is_the_same_after_restarts():
     inputs = list(enumerate(series(values)))
     stage = LearnerStage(settings)
     expected = stage.process({}, inputs, None)[0].predictions
-    assert np.isfinite(expected[-1, 0, -len(settings.individual) :]).all()
+    assert np.isfinite(expected[-1, 0, CHANGES:][len(settings.historical) : len(settings.candidates)]).all()
     assert not stage.failures
 
     stored, parts = {}, []
