@@ -64,10 +64,10 @@ class Choice:
     def settings(self) -> Settings:
         stored, harm = self.saved or (self.model.settings if self.model else None), None
         base = self.config if isinstance(self.config, Settings) else None
-        if stored and self.builds_on_stored and not (harm := harm_in(stored)):
+        if stored and self.builds_on_stored and not (harm := self._harm_in(stored)):
             # Where a model was trained is not where it runs.
             base = self.saved or msgspec.structs.replace(stored, kafka=KafkaSettings())
-        if harm and (self.config is None or self.preset or "preset" in self._changes().table):
+        if harm and not self._may_change_default:
             raise PoslError(f"the stored settings are not taken, because {harm}. Pass your own (--config, `settings`)")
         settings = self._with(base, {})
         if task := self.task.changes(settings.step_seconds):
@@ -79,6 +79,14 @@ class Choice:
         if stored and harm and settings.id != stored.id:
             warn_of(f"your changes apply to the default settings; the stored ones are not taken, because {harm}")
         return settings
+
+    @property
+    def _may_change_default(self) -> bool:
+        return not (self.config is None or self.preset or "preset" in self._changes().table)
+
+    def _harm_in(self, stored: Settings) -> str | None:
+        harm = harm_in(stored)
+        return harm_in(stored, own=self._with(None, {})) if harm and self._may_change_default else harm
 
     def _with(self, base: Settings | None, task: dict[str, Any]) -> Settings:
         (changes := self._changes()).table.update(task)

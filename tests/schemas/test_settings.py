@@ -148,6 +148,16 @@ def test_changes_never_let_a_stored_import_path_in(tmp_path):
     assert "own" in posl.Forecaster.load(saved, own).settings.individual
 
 
+def test_stored_settings_carry_on_if_the_users_own_name_the_same_code(tmp_path):
+    own = {"individual": {"own": {"kind": KINDS["ridge"], "penalty": 7}}}
+    stored = posl.load_settings(own | {"risk": {"caution": 2}, "ensembles": {"short_memory": False}})
+    posl.Forecaster(settings=stored).save(saved := tmp_path / "saved")
+    assert posl.Forecaster.load(saved, own).settings == stored
+    with pytest.warns(UserWarning, match="your changes apply to the default settings"):
+        other = posl.Forecaster.load(saved, {"individual": {"own": {"kind": KINDS["ridge"]}}})
+    assert "penalty" not in other.settings.individual["own"]
+
+
 def test_a_file_changes_only_what_it_names(tmp_path):
     config = tmp_path / "posl.toml"
     config.write_text("[individual]\nsmoothing = false\nridge_fast = { penalty = 7 }\n[risk]\ndecay = 0.99\n")
