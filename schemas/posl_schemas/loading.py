@@ -89,6 +89,9 @@ def change_settings(settings: Settings, config: Config) -> Settings:
     for library in LIBRARIES:  # A file may give only the options in which a learner differs from the default's.
         for name in filter((default := _preset("default")[library]).get, _table(changes.get(library))):
             base[library].setdefault(name, default[name])
+    if _table(changes.get("risk")).keys() & {"restraint", "anchor"}:  # A stored `caution` would overrule them.
+        base["risk"].pop("caution", None)
+        base["risk"]["restraint"], base["risk"]["anchor"], _ = settings.risk.guards
     return _settle(source, _change(base, changes))
 
 

@@ -158,6 +158,21 @@ def test_stored_settings_carry_on_if_the_users_own_name_the_same_code(tmp_path):
     assert "penalty" not in other.settings.individual["own"]
 
 
+@pytest.mark.parametrize(
+    ("caution", "change", "guards"),
+    [
+        (2, {"restraint": 0}, (0, 0.5, False)),
+        (2, {"anchor": 0}, (2, 0, False)),
+        (0, {"restraint": 3}, (3, 0, False)),
+        (2, {"wild": 0}, (2, 0.5, True)),
+        (2, {"caution": 4, "anchor": 0}, (4, 1, True)),
+    ],
+)
+def test_a_stored_caution_gives_way_to_a_guard_that_is_set(tmp_path, caution, change, guards):
+    posl.Forecaster(settings={"risk": {"caution": caution}}).save(saved := tmp_path / "saved")
+    assert posl.Forecaster.load(saved, {"risk": change}).settings.risk.guards == guards
+
+
 def test_a_file_changes_only_what_it_names(tmp_path):
     config = tmp_path / "posl.toml"
     config.write_text("[individual]\nsmoothing = false\nridge_fast = { penalty = 7 }\n[risk]\ndecay = 0.99\n")
