@@ -14,6 +14,7 @@ _PHRASES = {
     r"^Expected `str` matching regex '\^\[(.*)\]\{(\d+),(\d+)\}\$'": r"must have \2 to \3 of the characters \1",
     r"^Expected (`\w+`) ([<>]=? .*?)(?:\.0)?$": r"must be \1 of \2",
     r"^Expected (`\w+`) of length": r"must be \1 with a length of",
+    r"^Expected `int( \| null)?`, got `float`": "must be a whole number, with no point or exponent",
     r"^Expected(?= `)": "must be",
     r"^Invalid RFC3339.*": "must be a time such as 2021-01-01T11:05:00Z",
     r"^(Number|Integer value|Timestamp) (is )?out of range.*": "is out of range",

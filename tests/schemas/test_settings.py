@@ -197,6 +197,7 @@ def test_another_target_leaves_the_icu_behind():
         ({"risk": {"horizons": [5]}}, "belongs at the top"),
         ({"decay": 0.9}, r"belongs under \[risk\]"),
         ({"horizons": [0]}, "entry 1 of `horizons` must be a whole number of at least 1$"),
+        ({"episodes": {"lasts": 1.5}}, "`episodes.lasts` must be a whole number, with no point or exponent$"),
         ({"horizons": []}, "`horizons` must be a list with a length of at least 1$"),
         ({"coverage": False}, "`coverage` must be a number, not true or false$"),
         ({"risk": {"loss": "hubber"}}, "`risk.loss` cannot be 'hubber'. Choose from: absolute, huber"),
