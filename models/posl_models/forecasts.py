@@ -198,8 +198,16 @@ class Forecasts:
         if candidates:
             for prefix, values in ("prediction", self.predictions), ("weight", self.weights):
                 columns |= {f"{prefix}.{name}": values[..., k].ravel() for k, name in enumerate(names)}
-        due, p_episode = self.form.due(rows).astype("datetime64[s]"), each_horizon(self.outlooks["p_episode"][asked])
-        return columns | {"target_time": due, "p_episode": p_episode}
+        p_episode, kind, reading = (
+            each_horizon(self.outlooks[name][asked]) for name in ("p_episode", "kind", "reading")
+        )
+        return columns | {
+            "target_time": self.form.due(rows).astype("datetime64[s]"),
+            "p_episode": p_episode,
+            "warning": np.array(KINDS, object)[kind],
+            "cause": np.array([None, "missing", "out_of_range"], object)[(kind == NO_SIGNAL) * (1 + (reading != 0))],
+            "reading": np.where(reading != 0, reading, np.nan),
+        }
 
 
 @functools.lru_cache(256)  # The rows of a batch share a few times.

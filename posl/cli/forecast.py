@@ -5,6 +5,7 @@ Writes the forecasts that the pipeline would have published.
 
 import argparse
 import sys
+from collections import Counter
 from datetime import datetime
 from pathlib import Path
 
@@ -39,15 +40,20 @@ def run(args: argparse.Namespace) -> None:
     options.check_out(args)
     settings, model, observations = options.open_recordings(args)
     driver, score = Driver(model, settings), RunningScore(settings)
+    raised: Counter[str] = Counter()
     refit_at = [time.replace(tzinfo=time.tzinfo or args.timezone) for time in args.refit_at]
     with write_forecasts(args.out) as out, write_events(args.warnings) as write_warnings:
         for batch in backtest(driver, observations, refit_at):
             out.write(to_frame([batch.columns()]))
-            write_warnings(batch.events())
+            write_warnings(events := batch.events())
+            raised.update(each.cause or each.kind for each in events if each.event == "raised")
             score.add(batch)
     print(f"Wrote {out.rows:,} forecasts to {args.out}.", file=sys.stderr)
     if not out.rows:
         print(f"No step closed with a plausible {settings.target!r}.", file=sys.stderr)
+    if raised:
+        counts = ", ".join(f"{count:,} {kind}" for kind, count in sorted(raised.items()))
+        print(f"Warnings raised: {counts}. The column `warning` says when.", file=sys.stderr)
     if resent := driver.learner.counts["resent"]:
         print(f"Used once: {resent:,} observation(s) that came again.", file=sys.stderr)
     for reason, count in driver.rejects.items():

@@ -23,6 +23,9 @@ COLUMNS = {
     "model_id": "object",
     "target_time": "datetime64[s]",
     "p_episode": "float64",
+    "warning": "object",
+    "cause": "object",
+    "reading": "float64",
 }
 TIMES = ("time", "target_time")
 
@@ -40,7 +43,7 @@ def records_to_frame(records: Iterable[Forecast]) -> pd.DataFrame:
             *(record.subject_id, record.time.replace(tzinfo=None), ahead.horizon),
             *(ahead.forecast, ahead.lower, ahead.upper, ahead.p_below),
             *(record.last_value, record.target_age, record.quality, ahead.selected, record.model_id),
-            *(ahead.target_time.replace(tzinfo=None), record.p_episode),
+            *(ahead.target_time.replace(tzinfo=None), record.p_episode, record.warning, record.cause, record.reading),
         )
         for record in records
         for ahead in record.horizons

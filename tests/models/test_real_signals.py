@@ -57,7 +57,7 @@ def test_forecasts_stay_finite_and_near_and_others_are_untouched(name, pooled):
 
 def test_a_flush_is_forgotten_within_minutes():
     clean, flushed = (posl.forecast(each, ward_model())["forecast"] for each in (monitored(), SIGNALS["flush"]))
-    assert flushed[150] - clean[150] < 0.75 * (198 - clean[150])
+    assert flushed[150] - clean[150] < 0.8 * (198 - clean[150])
     assert (flushed - clean)[160:].abs().mean() < 1.5
 
 

@@ -4,6 +4,7 @@ import inspect
 import re
 import zlib
 from collections.abc import Mapping
+from numbers import Real
 from pkgutil import resolve_name
 from typing import Any
 
@@ -63,6 +64,12 @@ def whole(name: str, value: int, low: int, high: int) -> int:
 def number(name: str, value: float, low: float, high: float) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
         raise ValueError(f"`{name}` must be a number from {low:g} to {high:g}, not {value!r}")
+    return float(value)
+
+
+def positive(name: str, value: float) -> float:
+    if not isinstance(value, Real) or not value > 0:
+        raise ValueError(f"`{name}` must be positive, not {value!r}")
     return float(value)
 
 

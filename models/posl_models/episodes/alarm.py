@@ -10,6 +10,7 @@ from posl_models.core.batch import APPROACHING, EXIT, NOT_ASKED, STALE, Batch, R
 from posl_models.core.compiled import Floats, kernel
 from posl_models.core.layout import Layout
 from posl_models.features.signs import AT_RISK, BEYOND, IN_EPISODE, side
+from posl_models.features.time.grid import EARLIEST, LATEST, MAX_STEP
 from posl_schemas.records import Cause, WarningKind
 from posl_schemas.settings import Settings
 
@@ -74,14 +75,15 @@ class Alarm(NamedTuple):
     def of(cls, settings: Settings, layout: Layout) -> "Alarm":
         at = layout.block("warning", ["kind", "calm", "step", "time", "reading", "silent"]).start
         rule, threshold = settings.episodes, math.nan if settings.threshold is None else float(settings.threshold)
-        was_stale = layout.block("silent", 1).start
+        was_stale = layout.block("silent", 1).start  # So it is called in stored states.
         return cls(float(rule.raise_at), rule.lasts, threshold, side(settings), settings.step_seconds, at, was_stale)
 
     def end(self, state: Floats) -> list[Change]:
         """Of a stay that is over."""
         own = state[self.at :].tolist()
         last = Standing.of(own[_KIND], own[_READING], own[_SILENT])
-        return [Change(int(own[_STEP]), int(own[_TIME]), last, "ended")] if last.kind else []
+        is_sound = 0 <= own[_STEP] <= MAX_STEP and EARLIEST <= own[_TIME] <= LATEST  # A stored state may be damaged.
+        return [Change(int(own[_STEP]), int(own[_TIME]), last, "ended")] if last.kind and is_sound else []
 
     def fall_silent(self, state: Floats, silence: Silence) -> list[Change]:
         """A subject that is known to have no signal is not reported again."""

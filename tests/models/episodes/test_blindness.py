@@ -3,10 +3,12 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import linregress
 
 import posl
+from posl.output.tables import records_to_frame
 from posl_models.core.batch import APPROACHING, rows_of
 from posl_models.features.approach import Approach
 from posl_models.features.summary.columns import AGE, LEVEL, SCALE
@@ -134,3 +136,10 @@ def test_the_approach_is_that_of_scipys_line():
     Approach(settings, names).flag(rows, z)
     assert (rows["flags"] == APPROACHING).tolist() == expected
     assert 50 < sum(expected) < 350
+
+
+def test_a_table_of_forecasts_shows_the_collapse_too():
+    observations = series([*[85.0] * 30, *[16.0] * 4])
+    table = posl.forecast(observations)
+    assert table[["warning", "cause", "reading"]].tail(3).to_numpy().tolist() == [["no_signal", "out_of_range", 16]] * 3
+    pd.testing.assert_frame_equal(records_to_frame(posl.Forecaster().observe_many(observations)), table)

@@ -8,6 +8,7 @@ import numpy as np
 
 from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, kernel
+from posl_models.core.registry import positive
 from posl_models.core.solvers import cholesky_solve
 from posl_models.learners.individual.base import CompiledLearner, Seat, answer, example_of
 
@@ -48,8 +49,8 @@ class Ridge(CompiledLearner):
     def __init__(
         self, half_life: float = 1440, penalty: float = 100.0, outlier: float = 4.0, inputs: Sequence[str] = _INPUTS
     ) -> None:
-        if not (half_life > 0 and penalty > 0 and outlier > 0):
-            raise ValueError("half_life, penalty and outlier must be positive")
+        for name, value in ("half_life", half_life), ("penalty", penalty), ("outlier", outlier):
+            positive(name, value)
         self.inputs = inputs
         self._rule = _Rule(decay=0.5 ** (1 / half_life), penalty=float(penalty), outlier=float(outlier))
 

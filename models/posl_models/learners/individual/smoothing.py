@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, kernel
+from posl_models.core.registry import positive
 from posl_models.learners.individual.base import CompiledLearner, Seat, answer, example_of
 
 
@@ -24,9 +25,7 @@ class Smoothing(CompiledLearner):
     inputs: Sequence[str] = ("mean_2", "mean_5", "mean_12", "mean_30")
 
     def __init__(self, half_life: float = 720) -> None:
-        if not half_life > 0:
-            raise ValueError("half_life must be positive")
-        self._decay = 0.5 ** (1 / half_life)
+        self._decay = 0.5 ** (1 / positive("half_life", half_life))
 
     def state_size(self, n_inputs: int) -> int:
         return n_inputs
