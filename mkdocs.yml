@@ -56,6 +56,7 @@ nav:
   - Tutorials:
       - An ICU backtest: tutorial-icu.md
       - Electric load: tutorial-load.md
+      - Sales through Christmas: tutorial-sales.md
   - How-to:
       - Python: python.md
       - Reading files: formats.md

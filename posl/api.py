@@ -10,7 +10,7 @@ import pandas as pd
 from posl.engine.backtest import backtest
 from posl.engine.choosing import ModelLike, SettingsLike
 from posl.engine.driver import Driver
-from posl.output.tables import to_frame
+from posl.output.tables import as_shown, to_frame
 from posl.readers.inputs import Data, take_inputs
 from posl.readers.keywords import Keywords
 from posl_models.pooled.model import PooledModel
@@ -35,7 +35,8 @@ def train(
         they are.
     **keywords
         `target` is the signal to forecast. `step` is seconds or a span such as "1h", and `horizon` is steps, a span, or
-        a list of them. The others say how to read `data`, like the flags of the same names: `columns` and `units`
+        a list of them. `future` is a table or file of planned signals for times after the last reading.
+        The others say how to read `data`, like the flags of the same names: `columns` and `units`
         (dictionaries, as in `columns={"map": "ART1"}`), `timezone`, `repeated_hour`, `date_order`, `time_unit`,
         `decimal`, `missing`, `encoding`, `sheet` and `drop_extra_cells`.
 
@@ -160,4 +161,6 @@ def _backtest(
     frame = to_frame([batch.columns(candidates) for batch in backtest(driver, inputs.observations, times, from_end)])
     if driver.rejects:
         warnings.warn(f"some observations were not used: {dict(driver.rejects)}", stacklevel=3)
-    return frame
+    for shortfall in inputs.plans.shortfalls() if from_end and inputs.plans else ():
+        warnings.warn(shortfall, stacklevel=3)
+    return as_shown(frame, inputs.settings)

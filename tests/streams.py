@@ -4,6 +4,7 @@ import functools
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
+import pandas as pd
 from msgspec.structs import replace
 
 import posl
@@ -67,3 +68,15 @@ def drifting(subjects, steps, changed, seed=0):
             values[600:] = 80 + 8 * np.sin(np.arange(600) / 6) + np.random.default_rng(number).normal(0, 0.3, 600)
         streams.append(series(values[:steps], f"{seed}-{number}"))
     return [each for minute in zip(*streams, strict=True) for each in minute]
+
+
+PLANNED = {"signals": {"promo": {"kind": "planned"}}}
+
+
+def shops(frequency, steps, seed=0, count=3, promotion=0.3, christmas=0.3):
+    """Sales of about 300 from 2021 on, which a promotion raises and Christmas Day lowers."""
+    random, times = np.random.default_rng(seed), pd.date_range("2021-01-01", periods=steps, freq=frequency)
+    table = pd.MultiIndex.from_product([[f"{seed}-{k}" for k in range(count)], times], names=["subject_id", "time"])
+    table = table.to_frame(index=False).assign(promo=random.binomial(1, 0.15, len(table)))
+    usual = 300 * np.where(table["time"].dt.strftime("%d %m") == "25 12", christmas, 1)
+    return table.assign(sales=usual * (1 + promotion * table["promo"]) * random.normal(1, 0.03, len(table)))

@@ -67,7 +67,8 @@ class EnsemblerStage:
         sound(self._alarm, batch, outlooks, P_BELOW)
         self._delay.close(batch)
         held.write_back()
-        return Forecasts(self._form, candidates, batch, outlooks, {i: self._alarm.end(old) for i, old in ended})
+        changes = {i: self._alarm.end(old, self._form.grid) for i, old in ended}
+        return Forecasts(self._form, candidates, batch, outlooks, changes)
 
     def fall_silent(self, state: Floats, silence: Silence) -> list[WarningEvent]:
         """Raise `no_signal` in the subject's state, until its next step."""

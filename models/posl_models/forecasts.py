@@ -31,11 +31,11 @@ class Form:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.settings_id = settings, settings.id
         self.options = dict(enumerate([*settings.ensembles, *settings.candidates]))
-        self._grid, self._horizons = Grid(settings), np.array(settings.horizons)
+        self.grid, self._horizons = Grid(settings), np.array(settings.horizons)
 
     def due(self, rows: Records) -> Ints:
         """The times that are foretold, by row and then by horizon."""
-        return self._grid.ahead(rows["time"], self._horizons).ravel()
+        return self.grid.ahead(rows["time"], self._horizons).ravel()
 
     def event(
         self, change: Change, subject: str, p_episode: float | None, last_value: float | None, location: str | None

@@ -32,8 +32,7 @@ def run(args: argparse.Namespace) -> None:
     from posl.engine.backtest import backtest
     from posl.engine.caveats import REJECT_CAUSES
     from posl.engine.driver import Driver
-    from posl.engine.task import in_words
-    from posl.output.tables import to_frame
+    from posl.output.tables import as_shown, to_frame
     from posl.output.writers import write_events, write_forecasts
     from posl.scoring.running import RunningScore
 
@@ -42,9 +41,9 @@ def run(args: argparse.Namespace) -> None:
     driver, score = Driver(model, settings), RunningScore(settings)
     raised: Counter[str] = Counter()
     refit_at = [time.replace(tzinfo=time.tzinfo or args.timezone) for time in args.refit_at]
-    with write_forecasts(args.out) as out, write_events(args.warnings) as write_warnings:
+    with write_forecasts(args.out, settings) as out, write_events(args.warnings) as write_warnings:
         for batch in backtest(driver, observations, refit_at):
-            out.write(to_frame([batch.columns()]))
+            out.write(as_shown(to_frame([batch.columns()]), settings))
             write_warnings(events := batch.events())
             raised.update(each.cause or each.kind for each in events if each.event == "raised")
             score.add(batch)
@@ -60,7 +59,7 @@ def run(args: argparse.Namespace) -> None:
         cause = REJECT_CAUSES.get(reason, "see docs/records.md")
         print(f"Not used: {count:,} observation(s), as {reason}: {cause}.", file=sys.stderr)
     for horizon, figures in score.figures():
-        print(f"Score {in_words(horizon * settings.step_seconds)} ahead, {_score_in_words(figures)}", file=sys.stderr)
+        print(f"Score {settings.step.times(horizon)} ahead, {_score_in_words(figures)}", file=sys.stderr)
 
 
 def _score_in_words(figures: dict[str, float]) -> str:

@@ -33,7 +33,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--preset", metavar="NAME", help="what to start from: default, paper, bare, none or model")
     parser.add_argument("--target", metavar="NAME", help="the signal to forecast (default: the settings', or map)")
     parser.add_argument(
-        "--step", metavar="TIME", help="such as 30s or 1h (default: with --target, the recordings' cadence)"
+        "--step", metavar="TIME", help="such as 30s, 1h, 1bd or 1mo (default: with --target, the recordings' cadence)"
     )
     parser.add_argument(
         "--horizon", metavar="TIME", help="how far ahead, such as 24h or a number of steps, with commas between several"
@@ -47,6 +47,7 @@ def add_model(parser: argparse.ArgumentParser) -> None:
 def add_recordings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help="recordings, folders, or - for stdin")
     parser.add_argument("--subjects", type=Path, metavar="FILE", help="baseline covariates, a row for each subject")
+    parser.add_argument("--future", type=Path, metavar="FILE", help="planned signals for times after the last reading")
     left_open = parser.add_argument_group("what a file leaves open")
     add = left_open.add_argument
     add(
@@ -174,7 +175,7 @@ def settings_and_model(
 def check_out(args: argparse.Namespace) -> None:
     """Refuse an output that would take the place of an input, or of the other output."""
     outputs = {flag: path for flag in ("out", "warnings") if (path := getattr(args, flag, None))}
-    inputs = [*filter(None, [*args.files, args.subjects, getattr(args, "model", None), args.config])]
+    inputs = [*filter(None, [*args.files, args.subjects, args.future, getattr(args, "model", None), args.config])]
     for flag, out in outputs.items():
         if str(out) == "-":
             raise PoslError(f"--{flag} takes the name of a file, and - is none")
@@ -193,11 +194,12 @@ def progress_bar() -> "Progress":
     return Progress(console=console, transient=True, disable=not console.is_terminal)
 
 
-def read_options(args: argparse.Namespace, settings: "Settings") -> "ReadOptions":
+def read_options(args: argparse.Namespace, settings: "Settings", may_be_numbered: bool = False) -> "ReadOptions":
     from posl.readers.keywords import Keywords, read_options_of
 
     keywords = {name: value for name, value in vars(args).items() if name in Keywords.__annotations__}
-    return read_options_of(keywords | {"columns": dict(args.column), "units": dict(args.unit)}, settings)
+    keywords |= {"columns": dict(args.column), "units": dict(args.unit)}
+    return read_options_of(keywords, settings, may_be_numbered)
 
 
 def take_in(args: argparse.Namespace) -> "tuple[Intake, PooledModel | None]":
@@ -208,8 +210,10 @@ def take_in(args: argparse.Namespace) -> "tuple[Intake, PooledModel | None]":
     if choice.model:
         settings_and_model(args)  # For its notes.
     with ExitStack() as unless_read:
-        intake = unless_read.enter_context(Intake(read_options(args, choice.for_reading())))
+        intake = unless_read.enter_context(Intake(read_options(args, choice.for_reading(), choice.may_be_numbered)))
         intake.add_files(args.files, args.subjects)
+        if args.future:
+            intake.add_future(args.future)
         intake.settle(choice)
         unless_read.pop_all()
     return intake, choice.model

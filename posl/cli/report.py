@@ -58,7 +58,7 @@ def _pick_among_the_settings(args: argparse.Namespace) -> int | None:
     if args.horizon is None or "," in args.horizon or choice.follows_cadence:
         return None
     without = replace(choice, task=replace(choice.task, horizon=None))
-    if (steps := steps_in(args.horizon, without.settings().step_seconds)) not in without.settings().horizons:
+    if (steps := steps_in(args.horizon, without.settings().step)) not in without.settings().horizons:
         return None
     args.choice = without
     return steps

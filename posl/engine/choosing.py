@@ -52,6 +52,15 @@ class Choice:
     def follows_cadence(self) -> bool:
         return self.task.target is not None and self.task.step is None and self._is_open("step_seconds")
 
+    @property
+    def may_be_numbered(self) -> bool:
+        return self.follows_cadence or self.counts_by_one or self.settings().step_unit == "number"
+
+    @property
+    def counts_by_one(self) -> bool:
+        """A step of a bare 1 is a second, unless the times turn out to be numbers with no unit."""
+        return str(self.task.step) == "1" and replace(self, task=Task(self.task.target)).follows_cadence
+
     def for_reading(self) -> Settings:
         """Good enough to read recordings with, while their cadence is not known."""
         return replace(self, task=Task(self.task.target)).settings() if self.follows_cadence else self.settings()
@@ -70,7 +79,7 @@ class Choice:
         if harm and not self._may_change_default:
             raise PoslError(f"the stored settings are not taken, because {harm}. Pass your own (--config, `settings`)")
         settings = self._with(base, {})
-        if task := self.task.changes(settings.step_seconds):
+        if task := self.task.changes(settings.step):
             settings = self._with(base, task)
         if self.zone and not settings.timezone and (not stored or stored.timezone == self.zone.key):
             settings = msgspec.structs.replace(settings, timezone=self.zone.key)

@@ -45,8 +45,8 @@ def decode_driver(data: bytes, config: SettingsLike) -> Driver:
     """`config` changes the saved settings. Subjects count as heard from just now."""
     saved = arrays.decode(_ENVELOPE.open(data), _Saved, "the forecaster")
     settings = Choice(config=config, saved=saved.settings).settings()
-    for name in ("target", "step_seconds", "link_by"):
-        if (before := getattr(saved.settings, name)) != getattr(settings, name):
+    for name, before in saved.settings.fixed.items():
+        if before != settings.fixed[name]:
             raise PoslError(f"it was saved with {name} = {before!r}, which cannot change")
     driver = Driver(PooledModel.decode(saved.model) if saved.model else None, settings)
     for key, state in saved.learner_states.items():

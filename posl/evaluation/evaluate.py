@@ -9,7 +9,6 @@ import pandas as pd
 
 from posl.engine.choosing import Choice, ModelLike, SettingsLike, as_model
 from posl.engine.driver import Driver
-from posl.engine.task import in_words
 from posl.evaluation.folds import cross_validate
 from posl.evaluation.methods import OTHERS, cases_of, notes_on, score_methods, score_personalising
 from posl.evaluation.result import Evaluation
@@ -103,10 +102,10 @@ def evaluate_observations(
         warn_of(f"some observations were not used: {dict(rejects)}")
     cases, columns = cases_of(backtests, settings)
     if cases.empty:
-        ahead = in_words(min(settings.horizons) * settings.step_seconds)
+        ahead = settings.step.times(min(settings.horizons))
         raise PoslError(
             f"no forecast can be scored, since {settings.target!r} was never read both at a scored step and {ahead} "
-            f"later: check the horizon, and the step of {in_words(settings.step_seconds)}"
+            f"later: check the horizon, and the step of {settings.step}"
         )
     table, forecasts = score_methods(cases, columns), pd.DataFrame(cases[[*COLUMNS, "outcome"]])
     first = next(iter(backtests.values()))

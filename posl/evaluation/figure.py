@@ -5,7 +5,6 @@ import pandas as pd
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from posl.engine.task import in_words
 from posl.report.style import COLOURS, MUTED, label
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import Settings
@@ -35,7 +34,7 @@ def draw(
         course.fill_between(times, latest["lower"], latest["upper"], color=COLOURS["forecast"], alpha=0.2, linewidth=0)
         course.plot(times, latest["forecast"], color=COLOURS["forecast"], label="Forecast, with its interval")
         course.plot(times, latest["outcome"], color=COLOURS["observed"], linewidth=1, label="What happened")
-        ahead = in_words(horizon * settings.step_seconds)
+        ahead = settings.step.times(horizon)
         course.set_title(f"{label(settings.target)} of {label(subject)}, {ahead} ahead", loc="left")
         course.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(course.xaxis.get_major_locator()))
         course.legend(frameon=False, labelcolor=MUTED)

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from posl.engine.task import in_words
 from posl.evaluation.methods import BASELINES, UNPERSONALISED
 from posl.output.terminal import printable
 from posl.scoring.clinical import Clinical
@@ -102,10 +101,10 @@ class Evaluation:
     def _by_horizon(self) -> list[tuple[str, pd.DataFrame, list[str]]]:
         parts = []
         for horizon in self.table["horizon"].unique().tolist():
-            rows, step = self.table[self.table["horizon"] == horizon].set_index("method"), self.settings.step_seconds
+            rows, step = self.table[self.table["horizon"] == horizon].set_index("method"), self.settings.step
             first = rows.iloc[0]
             title = (
-                f"{self.settings.target}, {in_words(horizon * step)} ahead, in steps of {in_words(step)}: "
+                f"{self.settings.target}, {step.times(horizon)} ahead, in steps of {step}: "
                 f"{first['steps']:,.0f} forecasts of {first['subjects']:,.0f} subject(s)"
             )
             columns = {

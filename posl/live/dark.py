@@ -75,9 +75,7 @@ def _cause(subject: _Subject, settings: Settings) -> str | None:
         return "silent: nothing has come, and no exit"
     # By either clock, since a recording may be sent faster than it was made. One that never had a target needs less.
     waited = max(subject.used, subject.times[-1] - subject.times[0] if subject.times else 0)
-    if waited <= (
-        settings.dark_seconds if subject.was_usable else min(2 * settings.step_seconds, settings.dark_seconds)
-    ):
+    if waited <= (settings.dark_seconds if subject.was_usable else min(settings.seconds_in(2), settings.dark_seconds)):
         return None
     if target in subject.names:
         low, high = settings.ranges[target]

@@ -48,7 +48,7 @@ def problems(survey: Survey, settings: Settings, max_wait: float) -> Iterator[st
     if rejected > max(_TOO_FEW_TO_JUDGE, REJECTED_SHARE * sent):
         yield f"{rejected:,} rejects from {sent:,} messages in {_RECENTLY}"
     newest = survey.newest_forecast
-    is_silent = newest is None or newest.age > RECENT_SECONDS + 2 * settings.step_seconds
+    is_silent = newest is None or newest.age > RECENT_SECONDS + settings.seconds_in(2)
     if is_silent and sent > _TOO_FEW_TO_JUDGE and survey.oldest_recent_observation > min(max_wait, RECENT_SECONDS / 2):
         yield f"observations have come in {_RECENTLY}, but no forecast has been published"
     in_use = newest.record.model_id if newest else None

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from posl_schemas.records import Forecast
+from posl_schemas.settings import Settings
 
 COLUMNS = {
     "subject_id": "str",
@@ -35,6 +36,14 @@ def to_frame(batches: Sequence[dict[str, Any]]) -> pd.DataFrame:
     columns = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]} if batches else {}
     frame = pd.DataFrame(columns or {name: np.empty(0) for name in COLUMNS}).astype(COLUMNS)
     return frame.assign(**{name: frame[name].dt.tz_localize("UTC") for name in TIMES})
+
+
+def as_shown(frame: pd.DataFrame, settings: Settings) -> pd.DataFrame:
+    """Steps that are only numbered get their numbers back."""
+    if settings.step_unit != "number":
+        return frame
+    days = {name: frame[name].dt.tz_localize(None).to_numpy("datetime64[s]").astype("datetime64[D]") for name in TIMES}
+    return frame.assign(**{name: each.astype(np.int64) for name, each in days.items()})
 
 
 def records_to_frame(records: Iterable[Forecast]) -> pd.DataFrame:

@@ -11,10 +11,11 @@ import msgspec
 import numpy as np
 import pandas as pd
 
-from posl.output.tables import COLUMNS, TIMES, to_frame
+from posl.output.tables import COLUMNS, TIMES, as_shown, to_frame
 from posl_schemas.errors import PoslError
 from posl_schemas.files import atomic_path
 from posl_schemas.records import WarningEvent
+from posl_schemas.settings import Settings
 
 # A spreadsheet runs a cell that starts so as a formula, unless it is a plain number. An apostrophe keeps it text.
 _FORMULA = r"^(?![+-]?\d+(?:\.\d+)?$)(?=\s*[=+\-@]|[\t\r])"
@@ -34,7 +35,7 @@ class Table:
 
 
 @contextmanager
-def write_forecasts(path: str | os.PathLike[str]) -> Iterator[Table]:
+def write_forecasts(path: str | os.PathLike[str], settings: Settings | None = None) -> Iterator[Table]:
     """The file appears only once all is written."""
     name = Path(path).name.lower()
     suffix = Path(name.removesuffix(".gz")).suffix
@@ -42,7 +43,7 @@ def write_forecasts(path: str | os.PathLike[str]) -> Iterator[Table]:
         raise PoslError(f"{path}: forecasts are written as .csv, which spreadsheets open, as .parquet or as .jsonl")
     with atomic_path(Path(path)) as draft:
         if suffix in (".parquet", ".pq"):
-            with _parquet(draft) as write:
+            with _parquet(draft, as_shown(to_frame([]), settings) if settings else to_frame([])) as write:
                 yield Table(write)
             return
         opener: Any = gzip.open if name.endswith(".gz") else open
@@ -63,6 +64,8 @@ def write_events(path: Path | None) -> Iterator[Callable[[list[WarningEvent]], o
 
 
 def _with_iso_times(frame: pd.DataFrame) -> pd.DataFrame:
+    if frame["time"].dtype.kind == "i":
+        return frame
     times = {name: frame[name].dt.tz_localize(None).to_numpy("datetime64[s]") for name in TIMES}
     return frame.assign(**{name: np.datetime_as_string(each, timezone="UTC") for name, each in times.items()})
 
@@ -91,15 +94,15 @@ def _json_lines(file: TextIO) -> Write:
 
 
 @contextmanager
-def _parquet(path: Path) -> Iterator[Write]:
+def _parquet(path: Path, empty: pd.DataFrame) -> Iterator[Write]:
     try:
         import pyarrow
         from pyarrow import parquet
     except ImportError:
         raise PoslError("writing Parquet needs pyarrow: pip install pyarrow") from None
 
-    untyped = {name: "string" for name, kind in to_frame([]).dtypes.items() if kind.name == "object"}
-    schema = pyarrow.Schema.from_pandas(to_frame([]).astype(untyped), preserve_index=False)
+    untyped = {name: "string" for name, kind in empty.dtypes.items() if kind.name == "object"}
+    schema = pyarrow.Schema.from_pandas(empty.astype(untyped), preserve_index=False)
     waiting: list[pd.DataFrame] = []
 
     def flush() -> None:

@@ -12,6 +12,7 @@ from posl.engine.choosing import Choice, ModelLike, SettingsLike, as_model
 from posl.engine.task import Task
 from posl.readers.intake import Intake
 from posl.readers.keywords import as_keywords, errors_as_keywords, read_options_of, zone_of
+from posl.readers.plans import Plans
 from posl.readers.shared.recording import LostRows, ReadOptions, ValuesOf
 from posl.readers.tables.frames import as_pandas, own_target, subjects_frame
 from posl_models.pooled.gaps import model_gaps
@@ -30,6 +31,7 @@ class Inputs:
     settings: Settings
     model: PooledModel | None
     observations: Iterable[Observation]
+    plans: Plans | None = None
 
 
 def take_inputs(
@@ -41,8 +43,8 @@ def take_inputs(
         if choice.has_no_target:
             implied = own_target(data, ReadOptions(load_settings(), columns=keywords.get("columns", {})))
             choice = replace(choice, task=replace(task, target=implied))
-        options = read_options_of(keywords, choice.for_reading())
-        if (intake := _read(data, subjects, options)) is None:
+        options = read_options_of(keywords, choice.for_reading(), choice.may_be_numbered)
+        if (intake := _read(data, subjects, keywords.get("future"), options)) is None:
             chosen = choice.settings()
             observations: Iterable[Observation] = map(partial(to_observation, categories=chosen.categories), data)
         else:
@@ -51,10 +53,10 @@ def take_inputs(
             observations = _and_close(intake)
     for gap in model_gaps(model, chosen) if model and (settings is not None or task != Task()) else ():
         warn_of(gap)
-    return Inputs(chosen, model, observations)
+    return Inputs(chosen, model, observations, intake.plans if intake else None)
 
 
-def _read(data: Data, subjects: Data, options: ReadOptions) -> Intake | None:
+def _read(data: Data, subjects: Data, future: Data, options: ReadOptions) -> Intake | None:
     """None for observations, which need no reading."""
     paths, frame = _paths(data), as_pandas(data)
     if frame is None and not paths:
@@ -64,6 +66,8 @@ def _read(data: Data, subjects: Data, options: ReadOptions) -> Intake | None:
             )
         if subjects is not None:
             raise PoslError("`subjects` goes with a DataFrame: observations carry their covariates in `baseline`")
+        if future is not None:
+            raise PoslError("`future` goes with a DataFrame: observations carry their plans as `NAME+K`")
         return None
     table, file = subjects_frame(subjects), next(iter(_paths(subjects)), None)
     if subjects is not None and table is None and file is None:
@@ -77,10 +81,20 @@ def _read(data: Data, subjects: Data, options: ReadOptions) -> Intake | None:
             intake.add_frame(frame, file)
         if table is not None:
             intake.add_subjects_frame(table)
+        if future is not None:
+            intake.add_future(_frame_or_path(future))
     except BaseException:
         intake.ordering.close()
         raise
     return intake
+
+
+def _frame_or_path(future: Data) -> Data:
+    if isinstance(future, str | os.PathLike):
+        return Path(future)
+    if (frame := as_pandas(future)) is None:
+        raise PoslError(f"`future` must be a DataFrame or a path, not a {type(future).__name__}")
+    return frame
 
 
 def _paths(data: Data) -> list[Path]:

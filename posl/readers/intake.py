@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, date, datetime
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, Self
@@ -15,13 +15,13 @@ import numpy as np
 import pandas as pd
 
 from posl.engine.choosing import Choice
-from posl.engine.task import in_words
 from posl.output.terminal import printable
-from posl.readers.cadence import median_of, step_advice, target_intervals
+from posl.readers.cadence import Cadence
 from posl.readers.clinical.chart import demographics
 from posl.readers.clinical.wfdb import without_covered
 from posl.readers.formats import grid_of, read_source
 from posl.readers.ordering import Ordering
+from posl.readers.plans import Plans
 from posl.readers.shared.recording import OTHER_EXITS, LostRows, OpenExit, ReadOptions, Recording, Stays, ValuesOf
 from posl.readers.shared.signals import CUFF, plain
 from posl.readers.shared.source import NoRecording, Waveform, files_in, open_source
@@ -35,7 +35,8 @@ from posl_models.pooled.model import PooledModel
 from posl_schemas.errors import PoslError
 from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings
-from posl_schemas.signals import KNOWN_AHEAD, split_lead
+from posl_schemas.signals import split_lead
+from posl_schemas.spans import DAY, Span
 from posl_schemas.wording import in_plain_words
 
 ONLY_SUBJECT = "series"  # The id in a frame that names none.
@@ -48,12 +49,14 @@ class Intake:
     def __init__(self, options: ReadOptions) -> None:
         self.options = options
         self.ordering = Ordering(options.settings)
+        self.plans = Plans(options.settings)
         self.baselines: dict[str, Baseline] = {}
         self.ignored: Counter[str] = Counter()
         self.notes: list[str] = []
         self.without_target: list[str] = []  # Why, for each file that has none.
         self.usable = False
-        self.cadence = ""  # Says which step was taken from the data, if one was.
+        self._step_found = ""  # Says which step was taken from the data, if one was.
+        self._numbered: set[bool] = set()  # Whether times were the numbers of steps.
         self._row_baselines: list[Baseline] = []
         self._given: set[str] = set()
         self._births: dict[str, tuple[date | None, str]] = {}
@@ -109,25 +112,42 @@ class Intake:
     def add_subjects_frame(self, subjects: pd.DataFrame) -> None:
         self._add_subjects(frame_grid(subjects, "the table of subjects"), exact=True)
 
+    def add_future(self, future: Path | pd.DataFrame) -> None:
+        if isinstance(future, Path):
+            with open_source(future, self.options) as source:
+                parts, name = list(read_source(source, self.options)), source.name
+        else:
+            grid = frame_grid(with_index_as_columns(future, self.options), name := "the table of the future")
+            parts = list(TableReader(grid, ONLY_SUBJECT, self.options, self.notes))
+        self._numbered |= {part.is_numbered for part in parts if len(part.readings)}
+        self.plans.add_future(parts, name)
+
     def settle(self, choice: Choice) -> Settings:
         """Once all has been added: the final settings, whose step may be the cadence of what was read."""
-        if choice.follows_cadence:
-            step = max(1, round(median_of(self.intervals))) if self.intervals else None
+        is_numbered = True in self._numbered
+        if False in self._numbered and (is_numbered or self.options.settings.step_unit == "number"):
+            raise PoslError("steps that are only numbered do not go with times: give --time-unit, or --step")
+        if choice.follows_cadence or (is_numbered and choice.counts_by_one):
+            step = self.cadence.step(is_numbered) if choice.follows_cadence else Span(DAY, "number")
             self.options = replace(
-                self.options, settings=replace(choice, task=replace(choice.task, step=step)).settings()
+                self.options, settings=replace(choice, task=replace(choice.task, step=step and step.short)).settings()
             )
             if step:
-                self.cadence = f"the step is {in_words(step)}, the usual time between readings; --step sets another"
+                self._step_found = f"the step is {step}, the usual time between readings; --step sets another"
+            if is_numbered:
+                self._step_found = "the times are read as the numbers of steps; --time-unit gives them a unit"
+        leads = map(partial(split_lead, signals=self.options.settings.context), self._given)
+        self.notes += self.plans.gather(self.ordering, {name for name, lead in leads if lead})
         return self.options.settings
 
     @cached_property
-    def intervals(self) -> Counter[float]:
+    def cadence(self) -> Cadence:
         """For when all has been added."""
-        return target_intervals(self.ordering, self.options.settings)
+        return Cadence.of(self.ordering, self.options)
 
     def caveats(self, model: PooledModel | None) -> list[str]:
         return [
-            *step_advice(self.intervals, self.options.settings.step_seconds),
+            *self.cadence.advice(self.options.settings.step),
             *(missing_covariates(model, self.covariates()) if model else ()),
             *self._unused_context(),
             *self.notes,
@@ -138,17 +158,18 @@ class Intake:
         given = [split_lead(key, settings.context) for key in self._given]
         for name, signal in settings.context.items() if self._given else ():
             leads = {lead for each, lead in given if each == name}
+            if name in self.plans.signals:
+                continue
             if not leads:
                 yield f"there is no value of the signal {name!r}"
             elif signal.kind == "prediction" and (lacking := sorted({*settings.horizons} - leads)):
                 yield f"there is no column such as {f'{name}+{lacking[0]}'!r}, so {name!r} may never predict"
-            elif signal.kind in KNOWN_AHEAD and not any(leads):
-                column = f"{name}+{max(settings.horizons)}"
-                yield f"nothing of {name!r} is known ahead, since there is no column such as {column!r}"
 
     def report(self, model: PooledModel | None = None) -> list[str]:
         """What was assumed and what was left out, in lines for the user."""
-        notes = [*filter(None, [self.cadence]), *self.caveats(model), *(self.without_target if self.usable else ())]
+        planned = [f"{name!r} is planned, so forecasts see its later rows" for name in self.plans.signals]
+        notes = [*filter(None, [self._step_found]), *planned, *self.caveats(model)]
+        notes += self.without_target if self.usable else ()
         lines = [f"Note: {note}." for note in notes[:_MAX_NOTES]]
         if len(notes) > _MAX_NOTES:
             lines.append(f"Note: there are {len(notes) - _MAX_NOTES:,} more notes; inspect the files one by one.")
@@ -164,6 +185,10 @@ class Intake:
             raise PoslError("\n".join((self.without_target or self._asides)[:_MAX_NOTES]) or "no recording was found")
 
     def observations(self) -> Iterator[Observation]:
+        as_read = self._as_read()
+        return self.plans.announce(as_read, self.options.settings) if self.plans.signals else as_read
+
+    def _as_read(self) -> Iterator[Observation]:
         ids, signals = list(self.ordering.subjects), self.ordering.signals
         unsent, texts, categories = dict(self.baselines), list(self.ordering.texts), self.options.settings.categories
         ahead: dict[str, float] = {}
@@ -223,6 +248,7 @@ class Intake:
                 if self.options.signal_in(signal) not in settings.ranges:
                     left_out[ValuesOf(signal)] += count
             if len(readings):
+                self._numbered.add(part.is_numbered)
                 plausible |= settings.target in readings and bool(readings[settings.target].between(low, high).any())
                 self.ordering.add(readings, self._number_baselines(readings, name, left_out))
         self.ignored.update(left_out)

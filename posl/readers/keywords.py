@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import msgspec
 
-from posl.engine.task import Span
+from posl.engine.task import SpanLike
 from posl.readers.shared.recording import ReadOptions
 from posl.readers.shared.signals import convert
 from posl.readers.tables.columns import ROLES
@@ -33,10 +33,11 @@ class Keywords(_Plain, total=False):
     """Each is the flag of the same name. `columns` and `units` are dictionaries, as in `columns={"map": "ART1"}`."""
 
     target: str | None
-    step: Span | None
-    horizon: Span | Sequence[Span] | None
+    step: SpanLike | None
+    horizon: SpanLike | Sequence[SpanLike] | None
     timezone: str | ZoneInfo | None
     missing: str | Sequence[str]
+    future: Any
 
 
 _PAIR = re.compile(r"--(column|unit) ([^\s=]+)=('(?:[^']|'\"'\"')*'|[^\s,;]+)")
@@ -44,7 +45,7 @@ _CHOICE = re.compile(r"--(repeated-hour|date-order|time-unit|decimal) (first|sec
 _FLAG = re.compile(r"--([a-z-]+)")
 
 
-def read_options_of(keywords: Mapping[str, Any], settings: Settings) -> ReadOptions:
+def read_options_of(keywords: Mapping[str, Any], settings: Settings, may_be_numbered: bool = False) -> ReadOptions:
     if unknown := keywords.keys() - Keywords.__annotations__.keys():
         raise TypeError(f"there is no keyword {min(unknown)!r}. {suggest(min(unknown), Keywords.__annotations__)}")
     try:
@@ -53,7 +54,7 @@ def read_options_of(keywords: Mapping[str, Any], settings: Settings) -> ReadOpti
         raise PoslError(f"among the keywords, {in_plain_words(error, _Plain)}") from None
     zone, missing = zone_of(keywords.get("timezone")), keywords.get("missing", ())
     texts = (missing,) if isinstance(missing, str) else tuple(map(str, missing))
-    options = ReadOptions(settings, timezone=zone, missing=texts, **plain)
+    options = ReadOptions(settings, timezone=zone, missing=texts, may_be_numbered=may_be_numbered, **plain)
     signals = list(settings.ranges)
     for flag, names, known in ("column", options.columns, [*signals, *ROLES]), ("unit", options.units, signals):
         if strange := [name for name in names if name not in known]:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from posl.readers.cadence import median_of
 from posl.readers.intake import Intake
 
 
@@ -34,8 +33,11 @@ def overview(intake: Intake) -> Iterator[str]:
         yield f"  {signal}{' (target)' * (at == 0)}: {counts if given[at] else 'none'}"
     if covariates := sorted(intake.covariates()):
         yield f"Baseline covariates: {', '.join(map(repr, covariates))}"
-    if intervals := intake.intervals:
-        median, step = median_of(intervals), settings.step_seconds
+    if intervals := intake.cadence.intervals:
+        median, step = intake.cadence.median, settings.step_seconds
+        if settings.step_unit:
+            yield f"Cadence: a step is {settings.step}"
+            return
         yield f"Cadence: the target comes every {median:g} s (median); a step is {step:,} s"
         limit = 1.5 * max(median, step)
         gaps = sum(count for length, count in intervals.items() if length > limit)

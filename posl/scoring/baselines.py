@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from posl_models.core.compiled import Floats, Ints
-from posl_schemas.settings import Settings
+from posl_schemas.settings import SEASON_SECONDS, Settings
 
 SERIES = ["subject_id", "horizon", "stay"]
 # From the last value to the mean of all that came before.
@@ -13,8 +13,10 @@ SMOOTHING_RATES = (1.0, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.14, 0.1, 0.06, 0.03, 0
 
 
 def seasonal_naive(steps: pd.DataFrame, settings: Settings) -> Floats:
-    """The latest known value at the target's time of day, or for daily data on its day of the week."""
-    season, rest = divmod(86_400 if settings.step_seconds < 86_400 else 604_800, settings.step_seconds)
+    """The latest known value at the target's time of day, or for longer steps at its point of the week or the year."""
+    named = [seconds for name, seconds in SEASON_SECONDS[settings.step_unit].items() if name != "hour"]
+    longer = (seconds for seconds in named or settings.season_seconds.values() if seconds > settings.step_seconds)
+    season, rest = divmod(next(longer, 0), settings.step_seconds)
     if rest or season < 2:
         return np.full(len(steps), np.nan)
     earlier = steps[SERIES].assign(step=steps["step"] - -steps["horizon"] % season)

@@ -68,6 +68,6 @@ def _stays(steps: pd.DataFrame, settings: Settings) -> pd.Series:
     series = [steps["subject_id"], steps["horizon"]]
     advance = steps["step"].groupby(series).diff()
     times = steps["time"].dt.tz_convert(None).to_numpy("datetime64[s]").view("int64")
-    seconds = pd.Series(map(Grid(settings).from_utc, times.tolist()), steps.index).groupby(series).diff()
+    seconds = pd.Series(Grid(settings).evenly(times), steps.index).groupby(series).diff()
     begins = (advance <= 0) | (advance * settings.step_seconds != seconds)
     return begins.groupby(series).cumsum() - 1

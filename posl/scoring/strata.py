@@ -7,13 +7,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from posl.engine.task import in_words
 from posl.scoring import scores
 from posl.scoring.intervals import Estimate
 from posl.scoring.jackknife import mean_of, quotient
 from posl_models.features.covariates import as_number, as_text
 from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings
+from posl_schemas.spans import Span
 
 By = Literal["all", "level", "time_since_entry", "baseline"]
 MOST_CATEGORIES = 12
@@ -78,8 +78,10 @@ def _groupings(
     levels = {*_quantiles(cases["last_value"], 4), *([] if settings.threshold is None else [settings.threshold])}
     yield "level", None, _between(cases["last_value"], sorted(levels))
 
-    spans = [span for span in _SPANS if span >= 12 * settings.step_seconds][:4]
-    yield "time_since_entry", None, _between(cases["step"] * settings.step_seconds, spans, [*map(in_words, spans)])
+    spans = [Span(span) for span in _SPANS if span >= 12 * settings.step_seconds][:4]
+    spans = [*map(settings.step.times, (12, 24, 60, 120))] if settings.step_unit else spans
+    since = cases["step"] * settings.step_seconds
+    yield "time_since_entry", None, _between(since, [span.seconds for span in spans], [*map(str, spans)])
 
     rows, subjects = pd.factorize(cases["subject_id"])
     own = [baselines.get(subject, {}) for subject in subjects]

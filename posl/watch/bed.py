@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from posl.watch.history import BLIND_STEPS, History, history_steps, step_of
 from posl.watch.treatments import TREATMENT_KINDS, Treatments
-from posl_models.features.time.grid import seconds
+from posl_models.features.time.grid import Grid, seconds
 from posl_schemas.records import LOCATION, Forecast, Observation
 from posl_schemas.settings import Settings
 
@@ -32,13 +32,13 @@ class Rules:
 
     def __init__(self, settings: Settings) -> None:
         self.settings, self.ranges, self.kinds = settings, settings.ranges, settings.candidate_kinds
-        self.measured = frozenset(settings.measured)
+        self.measured, self.grid = frozenset(settings.measured), Grid(settings)
         self.treatments = {name: each for name, each in settings.context.items() if each.kind in TREATMENT_KINDS}
         self.history_steps = history_steps(settings)
         # A fast feed's step closes only when the next one begins.
-        self.overdue_seconds = 2 * settings.step_seconds + settings.lateness_seconds + _TRANSIT_SECONDS
+        self.overdue_seconds = settings.seconds_in(2) + settings.lateness_seconds + _TRANSIT_SECONDS
         self.slack_seconds = min(_TRANSIT_SECONDS, settings.step_seconds / 2)
-        self.blind_seconds = min(BLIND_STEPS * settings.step_seconds + self.slack_seconds, settings.dark_seconds)
+        self.blind_seconds = min(settings.seconds_in(BLIND_STEPS) + self.slack_seconds, settings.dark_seconds)
         self.threshold = settings.threshold  # Until a record says which the workers have.
 
 
@@ -110,7 +110,7 @@ class Bed:
         return max(now - at, self._latest.time - time)
 
     def _step(self, reading: Reading) -> float:
-        return reading.time // self._rules.settings.step_seconds if reading.time > _NEVER else _NEVER
+        return self._rules.grid.step_of(0, reading.time) if reading.time > _NEVER else _NEVER
 
     def start_over(self) -> None:
         """What Kafka got after the last news is then believed, even if its own time lies further back."""
@@ -157,7 +157,7 @@ class Bed:
         if before is None or before.at <= self._observations_cut_at < reading.at:
             return True
         settings = self._rules.settings
-        return not 0 <= before.time - reading.time <= settings.jump_steps * settings.step_seconds
+        return not 0 <= before.time - reading.time <= settings.seconds_in(settings.jump_steps)
 
     def _note_unusable(self, reading: Reading) -> None:
         if not (self._is_news(reading, self.reading) and self._is_news(reading, self._missed)):
@@ -176,7 +176,7 @@ class Bed:
         if name == settings.target:
             if reading.time == self._missed.time or self._is_news(reading, self._missed):
                 self._missed, self._implausible = Reading(_NEVER, _NEVER, math.nan), None
-            while self._targets and self._targets[-1].time >= reading.time - reading.time % settings.step_seconds:
+            while self._targets and self._step(self._targets[-1]) >= self._step(reading):
                 self._targets.pop()
             self._targets.append(reading)
 
@@ -234,14 +234,14 @@ class Bed:
         return (
             now - reading.at > rules.blind_seconds
             or self._step(self._missed) - self._step(reading) >= BLIND_STEPS
-            or self._latest.time - reading.time >= BLIND_STEPS * settings.step_seconds + settings.lateness_seconds
+            or self._latest.time - reading.time >= settings.seconds_in(BLIND_STEPS) + settings.lateness_seconds
         )
 
     def stays_beyond(self, now: float) -> bool:
         """Whether the target is beyond the threshold, and for two steps has not been seen on the safe side."""
         if not (reading := self.reading) or not self.is_beyond(reading.value):
             return False
-        if now - reading.at > self._rules.settings.step_seconds + self._rules.slack_seconds:
+        if now - reading.at > self._rules.settings.seconds_in(1) + self._rules.slack_seconds:
             return True
         present = max(self._step(reading), self._step(self._missed))
         if len(self._targets) == 1:
@@ -252,7 +252,7 @@ class Bed:
     def _is_overdue(self, forecast: Forecast, now: float) -> bool:
         """Whether forecasts have stopped, or come only for readings of some time ago."""
         patience = self._rules.overdue_seconds
-        answered_until = seconds(forecast.time) + self._rules.settings.step_seconds
+        answered_until = self._rules.grid.after(seconds(forecast.time), 1)
         return now - self.forecast_at > patience or any(
             each.time >= answered_until and now - each.at > patience for each in self._targets
         )

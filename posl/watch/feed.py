@@ -122,7 +122,7 @@ class Feed:
             self._ward.start_over()
             self._marks, self._older_marks = {}, {}
         # Observations are read further back, for the beds that have long been dark and the treatments that still stand.
-        history_seconds = min(self._ward.rules.history_steps * settings.step_seconds, settings.idle_seconds)
+        history_seconds = min(settings.seconds_in(self._ward.rules.history_steps), settings.idle_seconds)
         spans = {self._topics.observations.name: settings.idle_seconds, self._topics.forecasts.name: history_seconds}
         self._positions = {place: mark.offset + 1 for place, mark in self._marks.items()}
         for topic, span in spans.items():

@@ -3,6 +3,7 @@
 from collections import deque
 from typing import NamedTuple
 
+from posl_models.features.time.grid import Grid
 from posl_schemas.signals import Signal
 
 TREATMENT_KINDS = ("held", "category", "event")
@@ -37,11 +38,11 @@ class Treatments:
     def last_sent(self, name: str) -> float:
         return self._last_sent[name].time
 
-    def standing(self, time: float, signals: dict[str, Signal], step_seconds: int) -> dict[str, float | str]:
+    def standing(self, time: float, signals: dict[str, Signal], grid: Grid) -> dict[str, float | str]:
         """The held values that are in force at `time`."""
         return {
             name: sent.value
             for name, sent in self._last_sent.items()
-            if sent.time < time + step_seconds
-            and ((expiry := signals[name].expiry_steps) is None or time - sent.time <= expiry * step_seconds)
+            if sent.time < grid.after(time, 1)
+            and ((expiry := signals[name].expiry_steps) is None or sent.time >= grid.after(time, -expiry))
         }

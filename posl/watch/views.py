@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from posl.watch.bed import WITH_FORECAST, Bed, Rules
 from posl.watch.history import Step
 from posl.watch.ward import STATES, Ranked, Ward, in_natural_order
-from posl_models.features.time.grid import seconds
+from posl_models.features.time.grid import LATEST, seconds
 from posl_models.pooled.model import starter_ids
 
 View = dict[str, Any]
@@ -108,8 +108,8 @@ def patient_view(ward: Ward, subject: str, now: float) -> View | None:
         if bed is None or not bed.is_present:
             return None
         settings, steps = ward.rules.settings, bed.history.steps()
-        latest = max((each.time for each in bed.measurements.values()), default=math.inf)
-        standing = bed.treatments.standing(latest, ward.rules.treatments, settings.step_seconds)
+        latest = max((each.time for each in bed.measurements.values()), default=LATEST)
+        standing = bed.treatments.standing(latest, ward.rules.treatments, ward.rules.grid)
         return _card(bed, ward.rules, now) | {
             "steps": [step._asdict() for step in steps],
             "record": _track_record(steps),

@@ -18,6 +18,7 @@ from posl_schemas.encodings import marked_encoding
 from posl_schemas.errors import PoslError, suggest
 from posl_schemas.settings import META_LEARNER_PLUG_INS, META_LEARNERS, MINIMISERS, Settings
 from posl_schemas.signals import Range, Signal
+from posl_schemas.spans import Span
 from posl_schemas.tailoring import LIBRARIES, tailor
 from posl_schemas.wording import in_plain_words
 
@@ -124,8 +125,18 @@ def read_changes(config: Config) -> Changes:
     if isinstance(config, Changes):
         return Changes(config.source, dict(config.table))
     if config is None or isinstance(config, Mapping):
-        return Changes("settings", dict(config or {}))
-    return Changes(str(config), _read(Path(config)))
+        source, table = "settings", dict(config or {})
+    else:
+        source, table = str(config), _read(Path(config))
+    if "step" in table:
+        if "step_seconds" in table:
+            raise PoslError(f"{source}: give `step` or `step_seconds`, not both")
+        table |= step_changes(Span.parse(table.pop("step"), f"`step` in {source}"))
+    return Changes(source, table)
+
+
+def step_changes(step: Span) -> dict[str, Any]:
+    return {"step_seconds": step.seconds, "step_unit": step.unit or False}
 
 
 @functools.cache
@@ -193,7 +204,7 @@ def _fold_case(table: dict[str, Any], section: str = "") -> dict[str, Any]:
     folded: dict[str, Any] = {}
     for key, value in table.items():
         name = key.strip().lower().replace("-", "_").replace(" ", "_")
-        name = name if name in fields or name == "preset" else key
+        name = name if name in fields or name in ("preset", "step") else key
         if name in folded:
             raise PoslError(f"the setting {name!r} is given twice")
         is_vital = name == "target" and str(value).strip().lower() in VITAL_SIGNS and table.get("preset") != "none"
@@ -225,6 +236,8 @@ def _change(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
         # A threshold of 65 means nothing for heart rate, and vital signs mean nothing for electric load.
         stays = ("signals",) if isinstance(target, str) and target in base.get("signals", {}) else ()
         base = {key: value for key, value in base.items() if key in stays or key not in _ABOUT_THE_TARGET}
+    if changes.get("step_seconds", base.get("step_seconds")) != base.get("step_seconds"):
+        base = {key: value for key, value in base.items() if key != "step_unit"}
     merged = _merge(base, changes)
     if "envelope" not in changes and not set(merged.get("envelope", ())) <= set(_table(merged.get("signals"))):
         del merged["envelope"]

@@ -8,20 +8,28 @@ from zoneinfo import ZoneInfo
 
 from msgspec import Meta, Struct, field, json, structs
 
+from posl_schemas.public_holidays import holidays_in
 from posl_schemas.signals import Range, Signal
+from posl_schemas.spans import DAY, MONTH, UNIT_SECONDS, WEEK, Span, StepUnit
 
 Count = Annotated[int, Meta(ge=1)]
 Steps = Annotated[int, Meta(ge=0)]
 Share = Annotated[float, Meta(gt=0, lt=1)]
 Positive = Annotated[float, Meta(gt=0)]
 Library = dict[str, dict[str, Any]]
-Season = Literal["hour", "day", "week"] | Annotated[int, Meta(ge=2, le=1_000_000)]
+Season = Literal["hour", "day", "week", "year"] | Annotated[int, Meta(ge=2, le=1_000_000)]
 
 MINIMISERS = ("discrete", "nnls", "convex", "softmax")
 META_LEARNERS = ("exponential_weights", "fixed_share", "boa", "mlpol")
 META_LEARNER_PLUG_INS = "posl.metalearners"
-SEASON_SECONDS = {"hour": 3600, "day": 86_400, "week": 604_800}
 OPEN_END = 1e30  # As far as squares stay finite.
+# By the step's unit: the seasons that there are, in the seconds in which all steps are equally long.
+SEASON_SECONDS: dict[StepUnit | None, dict[str, int]] = {
+    None: {"hour": 3600, "day": DAY, "week": WEEK, "year": 52 * WEEK},
+    "business_day": {"week": 5 * DAY, "year": 52 * WEEK},
+    "month": {"year": 12 * MONTH},
+    "number": {},
+}
 _KINDS_OF_CANDIDATE = ("historical", "individual", "outside", "adapted")
 _BESIDE_THE_RESULTS = ("kafka", "codes", "folds", "trainer")
 
@@ -161,6 +169,8 @@ class Settings(Section, frozen=True):
     adapted: Library = {}
     lateness_seconds: Annotated[float, Meta(ge=0)] = 0.0
     episodes: EpisodeSettings = field(default_factory=EpisodeSettings)
+    step_unit: StepUnit | None = None
+    holidays: str | None = None
 
     def __post_init__(self) -> None:
         names = [*self.individual, *self.historical, *self.outside, *self.adapted, *self.ensembles]
@@ -179,6 +189,15 @@ class Settings(Section, frozen=True):
             raise ValueError("`lateness_seconds` may be at most three steps")
         if self.target in self.context:
             raise ValueError(f"the target {self.target!r} must be a measurement")
+        if self.step_seconds % UNIT_SECONDS[self.step_unit]:
+            raise ValueError('`step_seconds` does not go with `step_unit`: in place of both, write like `step = "1mo"`')
+        if self.holidays is not None:
+            holidays_in(self.holidays, 2000)
+            if self.step_unit == "number":
+                raise ValueError("`holidays` need dates, and these steps are only numbered")
+        for season in self.seasons:
+            if isinstance(season, str) and season not in SEASON_SECONDS[self.step_unit]:
+                raise ValueError(f"steps of {self.step} have no season {season!r}: give its number of steps")
         for name, seconds in self.season_seconds.items():
             if seconds < 2 * self.step_seconds:
                 raise ValueError(f"the season {name!r} is shorter than two steps of {self.step_seconds:,} s")
@@ -232,10 +251,27 @@ class Settings(Section, frozen=True):
         return frozenset(name for name, signal in self.context.items() if signal.kind == "category")
 
     @property
+    def step(self) -> Span:
+        return Span(self.step_seconds, self.step_unit)
+
+    @property
+    def fixed(self) -> dict[str, str | int | None]:
+        """What a stored state rests on. A step that is no plain seconds is text, so that it equals none that is."""
+        step = self.step.short if self.step_unit else self.step_seconds
+        return {"target": self.target, "step_seconds": step, "link_by": self.link_by}
+
+    def seconds_in(self, steps: float) -> int:
+        """The longest that so many steps take, with their weekends or long months, but no change of the clocks."""
+        seconds = steps * self.step_seconds
+        if self.step_unit == "business_day":
+            seconds += 2 * DAY * math.ceil(seconds / (5 * DAY))
+        return math.ceil(seconds * 31 * DAY / MONTH if self.step_unit == "month" else seconds)
+
+    @property
     def season_seconds(self) -> dict[str, int]:
         """Each season's length, by its name or its number of steps."""
         return {
-            str(each): SEASON_SECONDS[each] if isinstance(each, str) else each * self.step_seconds
+            str(each): SEASON_SECONDS[self.step_unit][each] if isinstance(each, str) else each * self.step_seconds
             for each in self.seasons
         }
 
@@ -266,8 +302,8 @@ class Settings(Section, frozen=True):
     @property
     def dark_seconds(self) -> int:
         """After so long with no usable target, a subject counts as dark."""
-        return (self.stale_steps + 1) * self.step_seconds
+        return self.seconds_in(self.stale_steps + 1)
 
     @property
     def idle_seconds(self) -> int:
-        return self.idle_steps * self.step_seconds
+        return self.seconds_in(self.idle_steps)

@@ -12,11 +12,17 @@ def tailor(task: Settings, offered: list[str], needs: Mapping[str, list[str]], i
     """The changes to `task`. `offered` and `needs` are the preset's seasons and learners that the user left to it."""
     # Vital signs gain nothing from a season within minutes, and one of very many steps is slow to learn.
     offered = [] if is_vital and task.step_seconds < 300 else offered
-    seasons = task.seasons or [each for each in offered if 3 <= SEASON_SECONDS[each] / task.step_seconds <= 1440]
-    at_hand = {"seasons": bool(seasons), "context": len(task.context) > len(task.outside)}
+    seasons = task.seasons or [each for each in offered if _suits(each, task)]
+    has_plans = bool(task.holidays) or any(signal.kind == "planned" for signal in task.context.values())
+    at_hand = {"seasons": bool(seasons), "context": len(task.context) > len(task.outside), "plans": has_plans}
     changes: dict[str, Any] = {"seasons": seasons}
     for library in LIBRARIES:
         names = getattr(task, library)
         changes[library] = {name: False for name in names if needs.get(name) and not any(map(at_hand.get, needs[name]))}
         at_hand[library] = len(changes[library]) < len(names)
     return changes
+
+
+def _suits(season: str, task: Settings) -> bool:
+    steps = SEASON_SECONDS[task.step_unit].get(season, 0) / task.step_seconds
+    return 3 <= steps <= (366 if season == "year" else 1440)

@@ -17,7 +17,7 @@ from posl_agents.roles.ensembler import EnsemblerRole
 from posl_agents.roles.learner import LearnerRole, decode_keyed
 from posl_models.features.links import message_keys
 from posl_schemas.decoding import BadRecord
-from streams import QUICK, at
+from streams import PLANNED, QUICK, at, shops
 
 CONFIG = {
     "link_by": "sex",
@@ -86,3 +86,16 @@ def test_every_kind_of_signal_and_season_gives_the_backtests_forecasts_on_kafka(
     in_order = (each.sort_values(["subject_id", "time", "horizon"], ignore_index=True) for each in (streamed, expected))
     pd.testing.assert_frame_equal(*in_order, check_exact=True)
     assert read(clients, topics.rejects) == []
+
+
+@pytest.mark.parametrize("step", ["ME", "B"])
+def test_calendar_steps_holidays_and_plans_give_the_backtests_forecasts_on_kafka(step, clients, topics, tmp_path):
+    settings = posl.load_settings(PLANNED | {"target": "sales", "step": step, "horizons": [2], "holidays": "US"})
+    live = shops(step, 40)
+    send_observations(clients, topics, from_frame(live, None, settings), message_keys(settings))
+
+    work_until(len(live), settings, None, clients, topics, tmp_path)
+    streamed = records_to_frame(map(decode_forecast, read(clients, topics.forecasts)))
+    expected = posl.forecast(live, settings=settings)
+    in_order = (each.sort_values(["subject_id", "time"], ignore_index=True) for each in (streamed, expected))
+    pd.testing.assert_frame_equal(*in_order, check_exact=True)

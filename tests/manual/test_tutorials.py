@@ -53,3 +53,17 @@ def test_the_electric_load():
     assert list(made["ahead"]["subject_id"]) == ["airport", "harbour"]
     assert set(made["ahead"]["target_time"]) == {made["times"][-1] + pd.Timedelta(hours=6)}
     assert made["record"].step == len(made["times"])
+
+
+def test_the_sales_through_christmas():
+    made = {}
+    exec(code("tutorial-sales.md", "python"), made)
+
+    table = made["table"].assign(target_time=made["table"]["time"].dt.tz_localize("UTC")).drop(columns="time")
+    ahead = made["ahead"].merge(table)
+    is_christmas = ahead["target_time"] == "2024-12-25"
+    assert len(ahead) == 3 * 14
+    assert (ahead["forecast"][is_christmas] < 0.5 * ahead.groupby("subject_id")["sales"].median().to_numpy()).all()
+    others = ahead[~is_christmas]
+    assert others["promo"].any()
+    assert (others["forecast"] / others["sales"] - 1).abs().groupby(others["promo"]).mean().max() < 0.1

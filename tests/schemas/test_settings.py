@@ -201,7 +201,7 @@ def test_another_target_leaves_the_icu_behind():
         ({"horizons": []}, "`horizons` must be a list with a length of at least 1$"),
         ({"coverage": False}, "`coverage` must be a number, not true or false$"),
         ({"risk": {"loss": "hubber"}}, "`risk.loss` cannot be 'hubber'. Choose from: absolute, huber"),
-        ({"seasons": ["year"]}, "cannot be 'year'. Choose from: day, hour, week"),
+        ({"seasons": ["moon"]}, "cannot be 'moon'. Choose from: day, hour, week, year"),
         ({"ensembles": {"it": {"decay": 3}}}, "`ensembles.it.decay` must be a number of less than 1$"),
         ({"ensembles": {"it": {"ovr": 3}}}, r"under \[ensembles.it\]. Did you mean 'over'"),
         ({"ensembles": {"it": {"scope": "group"}}}, r"go together \(in `ensembles.it`\)$"),

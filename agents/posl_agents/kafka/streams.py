@@ -121,7 +121,7 @@ def offsets_at(reader: Consumer, topic: str, partitions: Iterable[int], moment: 
     ends = ask(partitions, OFFSET_END)  # First, so that a record that comes in between is not passed over.
     if moment == math.inf:
         return ends
-    found = ask(ends, int(1000 * moment))
+    found = ask(ends, max(0, int(1000 * moment)))  # Long steps look back to before 1970.
     return ends | {number: offset for number, offset in found.items() if offset >= 0}
 
 

@@ -20,7 +20,7 @@ class Vigil:
 
     def __init__(self, settings: Settings, now: float, quiet_seconds: Mapping[str, float]) -> None:
         self._step_seconds, self._longest = settings.step_seconds, settings.dark_seconds
-        self._least = max(LEAST_SECONDS, PATIENCE * settings.step_seconds)
+        self._least = max(LEAST_SECONDS, settings.seconds_in(PATIENCE))
         self._due = {
             subject: now + max(LEAST_SECONDS, self._least - max(quiet, 0)) for subject, quiet in quiet_seconds.items()
         }

@@ -161,7 +161,7 @@ def fixed_settings_of(settings: Settings, state_bytes: int) -> FixedSettings:
             f"{most:,}: use fewer learners or horizons, or shorter windows"
             + (", or raise `kafka.max_record_bytes`" if most < MAX_STATE_BYTES else "")
         )
-    return {name: getattr(settings, name) for name in ("target", "step_seconds", "link_by")}
+    return settings.fixed
 
 
 def read_checkpoint(stored: bytes | None, source: Topic, fixed_settings: FixedSettings | None = None) -> Checkpoint:

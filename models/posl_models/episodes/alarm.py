@@ -10,7 +10,7 @@ from posl_models.core.batch import APPROACHING, EXIT, NOT_ASKED, STALE, Batch, R
 from posl_models.core.compiled import Floats, kernel
 from posl_models.core.layout import Layout
 from posl_models.features.signs import AT_RISK, BEYOND, IN_EPISODE, side
-from posl_models.features.time.grid import EARLIEST, LATEST, MAX_STEP
+from posl_models.features.time.grid import EARLIEST, LATEST, MAX_STEP, Grid
 from posl_schemas.records import Cause, WarningKind
 from posl_schemas.settings import Settings
 
@@ -27,9 +27,9 @@ OUTLOOK = np.dtype(
     ],
     align=True,
 )
-# What a subject's state holds. `step` and `time` are those at which a warning would end with the stay. Two events of
-# one step and kind would be taken for a repeat, so they are a step further where one has been cleared already.
-_KIND, _CALM, _STEP, _TIME, _READING, _SILENT = range(6)
+# What a subject's state holds. `step` is the one at which a warning would end with the stay. Two events of one step
+# and kind would be taken for a repeat, so it is a step `further` than `time` where one has been cleared already.
+_KIND, _CALM, _STEP, _TIME, _READING, _SILENT, _FURTHER = range(7)
 
 
 class Standing(NamedTuple):
@@ -67,30 +67,31 @@ class Alarm(NamedTuple):
     lasts: int
     threshold: float
     side: float
-    step_seconds: int
     at: int  # Where the warning lies in a subject's state, and likewise whether its last row was stale.
     was_stale: int
 
     @classmethod
     def of(cls, settings: Settings, layout: Layout) -> "Alarm":
-        at = layout.block("warning", ["kind", "calm", "step", "time", "reading", "silent"]).start
+        at = layout.block("warning", ["kind", "calm", "step", "time", "reading", "silent", "further"]).start
         rule, threshold = settings.episodes, math.nan if settings.threshold is None else float(settings.threshold)
         was_stale = layout.block("silent", 1).start  # So it is called in stored states.
-        return cls(float(rule.raise_at), rule.lasts, threshold, side(settings), settings.step_seconds, at, was_stale)
+        return cls(float(rule.raise_at), rule.lasts, threshold, side(settings), at, was_stale)
 
-    def end(self, state: Floats) -> list[Change]:
+    def end(self, state: Floats, grid: Grid) -> list[Change]:
         """Of a stay that is over."""
         own = state[self.at :].tolist()
         last = Standing.of(own[_KIND], own[_READING], own[_SILENT])
         is_sound = 0 <= own[_STEP] <= MAX_STEP and EARLIEST <= own[_TIME] <= LATEST  # A stored state may be damaged.
-        return [Change(int(own[_STEP]), int(own[_TIME]), last, "ended")] if last.kind and is_sound else []
+        if not (last.kind and is_sound):
+            return []
+        return [Change(int(own[_STEP]), grid.after(own[_TIME], int(own[_FURTHER] == 1)), last, "ended")]
 
     def fall_silent(self, state: Floats, silence: Silence) -> list[Change]:
         """A subject that is known to have no signal is not reported again."""
         own = state[self.at :]
         if (before := Standing.of(*own[[_KIND, _READING, _SILENT]].tolist())).kind == NO_SIGNAL:
             return []
-        own[[_SILENT, _STEP, _TIME]] = 1, silence.step + 1, silence.time + self.step_seconds
+        own[[_SILENT, _STEP, _TIME, _FURTHER]] = 1, silence.step + 1, silence.time, 1
         return changes_between(before, Standing(NO_SIGNAL, "silent", silence.reading), silence.step, silence.time)
 
 
@@ -166,7 +167,7 @@ def _note(alarm: Alarm, own: Floats, row: Row, outlook: Row) -> None:
     is_another = (before == 0) != (now == 0) or _is_safe(alarm, before) != _is_safe(alarm, now)
     outlook.is_news = outlook.was_silent or outlook.kind != outlook.kind_before or is_another
     further = outlook.is_news and outlook.kind == (NO_SIGNAL if outlook.was_silent else outlook.kind_before)
-    own[_SILENT], own[_STEP], own[_TIME] = 0, row.step + further, row.time + further * alarm.step_seconds
+    own[_SILENT], own[_STEP], own[_TIME], own[_FURTHER] = 0, row.step + further, row.time, further
 
 
 @kernel

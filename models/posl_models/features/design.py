@@ -14,6 +14,7 @@ from posl_schemas.loading import preset_patterns
 
 _DISTANCE = re.compile(
     r"(lag|median|min|max|spread|mean|volatility)_\d+|season_\w+\.(lag|profile|ahead|swing|scaled).*|pooled.*@\d+"
+    r"|holidays\.(effect|change_(now|guessed)|new_in_\d+)(@\d+)?"
 )
 VOLATILITY = "volatility_15"
 

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from posl_models.features.covariates import as_level
 from posl_models.features.time.clock import Step
+from posl_models.features.time.grid import Grid
 from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings
 
@@ -27,14 +28,14 @@ def group_of(settings: Settings, baseline: Baseline) -> str | None:
     return None if value in (None, "") else as_level(value)
 
 
-def link(settings: Settings, group: Group | None, subject: str, step: Step) -> Step:
+def link(settings: Settings, grid: Grid, group: Group | None, subject: str, step: Step) -> Step:
     """Note the subject's reading, and add to its step the mean of the others' latest readings.
 
     Only earlier steps count, so it does not matter who of a group reports first within a step.
     """
     others = []
     if group is not None:
-        oldest = step.time - (settings.stale_steps + 1) * settings.step_seconds
+        oldest = grid.after(step.time, -settings.stale_steps - 1)
         for member, readings in group.members.items():
             if member != subject:
                 others += [value for time, value in readings if oldest <= time < step.time][-1:]

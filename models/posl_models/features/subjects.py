@@ -45,7 +45,7 @@ class Closed(msgspec.Struct, gc=False):
 class Subjects:
     def __init__(self, settings: Settings, layout: Layout) -> None:
         self._settings, self._layout = settings, layout
-        self._timekeeper = Timekeeper(settings)
+        self._timekeeper, self._grid = Timekeeper(settings), Grid(settings)
         self.counts, self.current_step = self._timekeeper.counts, self._timekeeper.current_step
         self.n_readings = len(settings.measured) + bool(settings.link_by) + len(context_features(settings))
         self._blank = Step(0, 0, np.full(self.n_readings, np.nan).tobytes(), {}, False, False)
@@ -106,7 +106,7 @@ class Subjects:
                 group = Group() if len(states) < self._settings.max_subjects or _GROUP_KEY + name in states else None
             if group is not None:
                 states[_GROUP_KEY + name] = group
-        return link(self._settings, group, subject, step)
+        return link(self._settings, self._grid, group, subject, step)
 
 
 class _Stored(msgspec.Struct, array_like=True, tag="stay"):

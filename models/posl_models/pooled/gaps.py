@@ -29,6 +29,8 @@ def model_gaps(model: PooledModel, settings: Settings) -> Iterator[str]:
         yield "the model was trained with another `risk.loss` or `risk.standardize`, so its prior is not used"
     if trained.seasons and (trained.timezone or "UTC") != (settings.timezone or "UTC"):
         yield f"the model learned its seasons in {trained.timezone or 'UTC'}, not {settings.timezone or 'UTC'}"
+    if trained.holidays != settings.holidays:
+        yield f"the model learned the holidays of {trained.holidays or 'no place'}, not {settings.holidays or 'none'}"
     in_use = [fit for horizon, fit in zip(trained.horizons, fits, strict=True) if horizon in settings.horizons]
     inputs = {name for fit in in_use for fitted in fit.learners.values() for name in fitted.inputs}
     if lost := sorted(inputs.intersection(feature_names(trained)).difference(features)):

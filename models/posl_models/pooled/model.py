@@ -177,7 +177,7 @@ def contents_of(model: PooledModel) -> Contents:
 
 def _mismatch(trained: Settings, wanted: Settings) -> str | None:
     for name in ("target", "step_seconds"):
-        if (ours := getattr(trained, name)) != (theirs := getattr(wanted, name)):
+        if (ours := trained.fixed[name]) != (theirs := wanted.fixed[name]):
             return f"was trained with {name} = {ours!r}, but the settings have {theirs!r}"
     if not set(wanted.horizons) & set(trained.horizons):
         return f"was trained for the horizons {list(trained.horizons)}, but the settings have {list(wanted.horizons)}"

@@ -11,6 +11,7 @@ from posl_models.core.compiled import Flags, Floats, Ints
 from posl_models.core.delay import Delay, by_row
 from posl_models.core.layout import Layout
 from posl_models.features.summary.summariser import Summariser
+from posl_models.features.time.grid import Grid
 from posl_models.learners.individual.adapted import AdaptedInputs
 from posl_models.learners.individual.library import IndividualLibrary
 from posl_models.learners.outside import OutsideForecasts
@@ -35,6 +36,7 @@ class Dataset:
         read = ~np.isnan(readings[:, 0])
         self.features, self.z, self.target = summariser.names, z[read], readings[read, 0]
         self.rows, self.slots, self.steps, self.times = rows[read], slots[read], steps[read], times[read]
+        self.numbers = Grid(settings).numbers(self.times)  # Unlike `steps`, they are the same for all at one time.
         self.baselines = [*compress(chain.from_iterable(stay.baseline_of_each_step() for stay in stays), read.tolist())]
 
     def changes(self, horizon: int) -> Floats:

@@ -51,7 +51,7 @@ def measure_drift(settings: Settings, stays: Sequence[Stay], now: int, model: Po
     horizon, fits = settings.horizons[0], dict(zip(model.settings.horizons, contents_of(model).fits, strict=True))
     if horizon not in fits or (limit := fits[horizon].usual_worst) is None:
         return None
-    seconds = window_of(horizon) * settings.step_seconds
+    seconds = settings.seconds_in(window_of(horizon))
     library, ratios = HistoricalLibrary(settings, model), []
     live = sorted((stay for stay in stays if stay.times[-1] > now - seconds), key=lambda s: stable_hash(s.subject))
     for stay in live[:MAX_SUBJECTS]:

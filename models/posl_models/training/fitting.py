@@ -80,7 +80,7 @@ class _Training:
             if (count := np.isfinite(change).sum()) < MIN_EXAMPLES:
                 raise TooFewExamples(
                     f"too little to train on: {count} step(s) have a plausible {settings.target!r} both then and "
-                    f"{horizon} step(s) of {settings.step_seconds} s later, and {MIN_EXAMPLES} are needed"
+                    f"{horizon} step(s) of {settings.step} later, and {MIN_EXAMPLES} are needed"
                 )
         pooled = [settings.ensembles[name] for name in settings.pooled_ensembles]
         self._validates = settings.uses_prior or bool(pooled)
@@ -148,7 +148,7 @@ class _Training:
         if self._settings.folds.scheme != "subjects_and_time":
             return 1.0
         shocks = validated.examples[:, CHANGE] * np.sqrt(validated.importance)
-        count = independent_outcomes(shocks, self._data.times[rows] // self._settings.step_seconds, horizon)
+        count = independent_outcomes(shocks, self._data.numbers[rows], horizon)
         return min(1.0, count / max(self._settings.risk.prior_steps, 1))
 
     def _splits(self, folds: FoldSettings, rows: Ints, horizon: int, wait: int) -> list[Fold]:
@@ -156,7 +156,7 @@ class _Training:
         settings, data = self._settings, self._data
         # Stays of one subject share a fold, and so do linked subjects, who see each other's readings.
         circles = np.unique(circles_of(settings, data.stays), return_inverse=True)[1][data.slots[rows]]
-        every = training_folds(folds, circles, data.times[rows] // settings.step_seconds, horizon, wait)
+        every = training_folds(folds, circles, data.numbers[rows], horizon, wait)
         splits = [(rows[train], rows[valid]) for train, valid in every if len(train) >= MIN_EXAMPLES / 5 and len(valid)]
         if not splits and folds.scheme in ROLLING_SCHEMES:
             raise PoslError(f"no {folds.scheme} fold has enough to train on: raise `folds.first_window`")

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from posl_models.features.time.grid import Grid
 from posl_models.pooled.model import PooledModel, contents_of
 from posl_models.training.fitting import TooFewExamples, fit_stays
 from posl_models.training.folds import share_time
@@ -71,7 +72,8 @@ def judged_from(
     times = [np.array(stay.times, np.int64) for stay in stays]
     seen = np.concatenate([own[own < start] for own, start in zip(times, starts.values(), strict=True)])
     # The current model knows the shocks of the times that it was fitted on, whoever it saw them in.
-    is_known = share_time(np.concatenate(times), 0, seen, settings.step_seconds - 1)
+    evenly = Grid(settings).evenly
+    is_known = share_time(evenly(np.concatenate(times)), 0, evenly(seen), settings.step_seconds - 1)
     news = []
     for key, own, known in zip(starts, times, np.split(is_known, np.cumsum([*map(len, times)])[:-1]), strict=True):
         starts[key] = max(starts[key], since, own[known][-1] + 1 if known.any() else -math.inf)

@@ -10,6 +10,7 @@ import numpy as np
 
 from posl_models.features.links import Group, group_of, link
 from posl_models.features.time.clock import Clock, Step
+from posl_models.features.time.grid import Grid
 from posl_models.features.time.timekeeper import Timekeeper
 from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings
@@ -109,7 +110,7 @@ class Sample:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.size = 0
-        self._timekeeper = Timekeeper(settings)
+        self._timekeeper, self._grid = Timekeeper(settings), Grid(settings)
         self._clocks: dict[str, Clock] = {}
         self._live: dict[str, Stay] = {}
         self._groups: dict[str, Group] = {}
@@ -153,7 +154,8 @@ class Sample:
             self._live[subject] = Stay(subject, step.time)
         if self.settings.link_by:
             name = group_of(self.settings, step.baseline)
-            step = link(self.settings, None if name is None else self._groups.setdefault(name, Group()), subject, step)
+            group = None if name is None else self._groups.setdefault(name, Group())
+            step = link(self.settings, self._grid, group, subject, step)
         if stay := self._live.get(subject):
             before = len(stay.steps)
             stay.add(step)

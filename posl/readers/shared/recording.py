@@ -69,6 +69,7 @@ class Recording:
     stays: Stays | None = None
     visits: dict[str, list[tuple[datetime, Any]]] = field(default_factory=dict)  # By subject. None is an exit.
     open_exits: list[OpenExit] = field(default_factory=list)
+    is_numbered: bool = False  # Its times are the numbers of steps, held as so many days since 1970.
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,7 @@ class ReadOptions:
     sheet: str | None = None
     drop_extra_cells: bool = False
     subjects_file_has_id: bool = False  # Then `columns["subject_id"]` may be meant for that file alone.
+    may_be_numbered: bool = False  # Whole numbers with no unit are then the numbers of steps.
 
     def __post_init__(self) -> None:
         if self.timezone is None and self.settings.timezone:

@@ -85,6 +85,7 @@ class TableReader:
             values["baseline"] = cells[roles["baseline"]].to_numpy()
         readings = pd.DataFrame({"subject_id": subjects.array, "time": pd.NaT, **values}, cells.index)
         recording.readings = self._timed(readings, cells, roles) if len(cells) else readings.astype({"time": object})
+        recording.is_numbered = self._times.is_numbered
         if not ids and (target := self._options.settings.target) in values:
             distinct = recording.readings[["time", target]].dropna().drop_duplicates()
             self._shared_times += int(distinct["time"].duplicated().sum())

@@ -11,6 +11,7 @@ from posl.readers.shared.signals import plain, split_unit
 from posl.readers.tables.cells import Place, distinct, numbers
 
 UTC_TIME = "datetime64[us, UTC]"
+MAX_NUMBER = 2_500_000  # Of a step that is only numbered. As days since 1970, it is still in the calendar.
 _SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600}
 _UNIT_WORDS = {
     word: unit
@@ -36,6 +37,7 @@ class TimeReader:
 
     def __init__(self, place: Place, options: ReadOptions, whole: Callable[[], Iterator[pd.Series]]) -> None:
         self.stated = ""  # What a row of units says of the column.
+        self.is_numbered = False
         self._place, self._options, self._whole = place, options, whole
         self._order: str | None = options.date_order
         self._invalid = "is not a valid time; to leave out such rows, give it to --missing"
@@ -74,6 +76,9 @@ class TimeReader:
             return self._since_1970(cells, np.round(ticks.start + values / ticks.per_second, 3))
         if unit:
             return self._since_1970(cells, values * _SECONDS[unit])
+        if self._options.may_be_numbered and (values <= MAX_NUMBER).all() and not (values % 1).any():
+            self.is_numbered = True
+            return self._since_1970(cells, values * 86_400)
         if (small := values < 1e8).any():
             advice = ": give --time-unit ms, s, min, h or excel"
             if re.search(r"\d{8}n\.csv", self._place.name):

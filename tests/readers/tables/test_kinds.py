@@ -51,10 +51,7 @@ def test_a_frame(frame):
     assert list(from_frame(frame, None, SETTINGS)) == EXPECTED
 
 
-def test_a_plan_with_nothing_ahead_and_a_signal_with_no_values_are_pointed_out():
+def test_a_signal_with_no_values_is_pointed_out():
     with pytest.warns(UserWarning) as caught:
         list(from_frame(WIDE.drop(columns=["tilt+5", "tilt+1", "bolus"]), None, SETTINGS))
-    assert [str(each.message) for each in caught] == [
-        "there is no value of the signal 'bolus'",
-        "nothing of 'tilt' is known ahead, since there is no column such as 'tilt+5'",
-    ]
+    assert [str(each.message) for each in caught] == ["there is no value of the signal 'bolus'"]

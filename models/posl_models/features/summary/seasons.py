@@ -16,10 +16,10 @@ from posl_models.features.summary.columns import Columns, at_horizon
 from posl_models.features.summary.running import accumulate, decay, distance, mean
 from posl_models.features.time.grid import Grid
 from posl_schemas.settings import Settings
+from posl_schemas.spans import WEEK
 
 MAX_BINS = 288
 HALF_LIVES = (2.0, 8.0)  # In cycles.
-_MONDAY = 4 * 86_400  # The first one of 1970.
 
 _PRESENT = ("phase", "sin", "cos", "lag", "profile_2", "profile_8")
 _PHASE, _SIN, _COS, _LAG = map(_PRESENT.index, ("phase", "sin", "cos", "lag"))
@@ -47,6 +47,7 @@ class _Season(NamedTuple):
     seconds: int
     bin_seconds: int
     bins: int
+    waits: bool  # Whether its phase is withheld until the subject has been there before.
     block: Block
     present: int  # The first column of `_PRESENT`.
     ahead: int  # And that of `_AHEAD`, horizon after horizon.
@@ -55,25 +56,30 @@ class _Season(NamedTuple):
 class SeasonFeatures:
     def __init__(self, settings: Settings, layout: Layout, columns: Columns) -> None:
         self._grid, self._leads = Grid(settings), np.array([0, *settings.horizons])
-        self._seasons = []
+        self._seasons = {}
         for name, seconds in settings.season_seconds.items():
-            bin_seconds = settings.step_seconds * math.ceil(seconds / settings.step_seconds / MAX_BINS)
+            # A year's bins are whole weeks, so that the weekdays cancel. Within a single year its phase would only
+            # tell the pooled learners the date, which they would learn by heart.
+            is_year = name == "year"
+            least = WEEK if is_year else seconds / MAX_BINS
+            bin_seconds = settings.step_seconds * math.ceil(least / settings.step_seconds)
             bins = math.ceil(seconds / bin_seconds)
             block = layout.block(f"season {name}", _BINS + bins * _BIN)
             present = columns.add(f"season_{name}.{feature}" for feature in _PRESENT)
             ahead = columns.add(at_horizon(f"season_{name}.{each}", h) for h in settings.horizons for each in _AHEAD)
-            self._seasons.append(_Season(seconds, bin_seconds, bins, block, present, ahead))
+            self._seasons[name] = _Season(seconds, bin_seconds, bins, is_year, block, present, ahead)
 
-    def fill(self, batch: Batch) -> None:
+    def fill(self, batch: Batch, shifts: Floats | None) -> None:
+        """`shifts` are what holidays add, now and at each horizon. The profiles are kept without them."""
         if self._seasons:
             times = self._grid.ahead(batch.rows["time"], self._leads)
-            wall = self._grid.wall(times.ravel()).reshape(times.shape)
-            for season in self._seasons:
-                _follow(batch, season, wall - _MONDAY)
+            shifts = np.zeros(times.shape) if shifts is None else shifts
+            for name, season in self._seasons.items():
+                _follow(batch, season, self._grid.season_time(name, times), shifts)
 
 
 @kernel
-def _follow(batch: Batch, season: _Season, wall: Ints) -> None:
+def _follow(batch: Batch, season: _Season, wall: Ints, shifts: Floats) -> None:
     """`wall` has each row's time, and then its time at each horizon."""
     now, then = np.empty(1 + len(HALF_LIVES)), np.empty(1 + len(HALF_LIVES))
     for i, row in enumerate(batch.rows):
@@ -81,25 +87,27 @@ def _follow(batch: Batch, season: _Season, wall: Ints) -> None:
         if step + 1 < state[_STEP]:  # Backfilled.
             continue
         visit, phase = _visit(season, wall[i, 0]), wall[i, 0] % season.seconds / season.seconds
-        _take(state, season, visit, step, row.outcome)
+        _take(state, season, visit, step, row.outcome - shifts[i, 0])
         present, last, scale = batch.z[i, season.present :], row.level, row.scale
-        present[_PHASE], present[_SIN], present[_COS] = phase, math.sin(math.tau * phase), math.cos(math.tau * phase)
+        if not season.waits or _bin(state, season, visit)[_VISITS]:
+            angle = math.tau * phase
+            present[_PHASE], present[_SIN], present[_COS] = phase, math.sin(angle), math.cos(angle)
         _look_up(state, season, visit - season.bins, now)
         for j in range(len(now)):
+            now[j] += shifts[i, 0]
             present[_LAG + j] = distance(now[j], last, scale)
         for h in range(wall.shape[1] - 1):
             due, ahead = _visit(season, wall[i, 1 + h]), batch.z[i, season.ahead + h * _AHEAD_WIDTH :]
+            shift = shifts[i, 1 + h]
             # As few whole seasons back as reach the past.
             _look_up(state, season, due - season.bins * max(1, math.ceil((due - visit) / season.bins)), then)
             for j in range(len(now)):
-                ahead[_VALUES + j], ahead[_SWINGS + j] = (
-                    distance(then[j], last, scale),
-                    distance(then[j], now[j], scale),
-                )
+                ahead[_VALUES + j] = distance(then[j] + shift, last, scale)
+                ahead[_SWINGS + j] = distance(then[j] + shift, now[j], scale)
             for j in range(_N_RATIOS):
                 at = _RATIOS + 2 * j
                 if state[at] >= 0 and state[at + 1] > 0:  # A ratio means nothing where values can be negative.
-                    ahead[_SCALED + j] = distance(then[-1] * min(mean(state, at), _MAX_RATIO), last, scale)
+                    ahead[_SCALED + j] = distance(then[-1] * min(mean(state, at), _MAX_RATIO) + shift, last, scale)
 
 
 @kernel

@@ -11,6 +11,7 @@ from posl_models.core.batch import Batch, Records
 from posl_models.core.compiled import Floats, Ints
 from posl_models.core.layout import Layout
 from posl_models.features.summary.columns import Columns
+from posl_models.features.summary.holidays import HolidayFeatures
 from posl_models.features.summary.measurements import MeasurementFeatures
 from posl_models.features.summary.seasons import SeasonFeatures
 from posl_models.features.summary.target import TargetFeatures
@@ -24,6 +25,7 @@ class Summariser:
         self._target = TargetFeatures(settings, layout, columns)
         self._measurements = MeasurementFeatures(settings, layout, columns)
         self._seasons = SeasonFeatures(settings, layout, columns)
+        self._holidays = HolidayFeatures(settings, layout, columns) if settings.holidays else None
         self._n_context = len(context := context_features(settings))
         self._context = columns.add(context)
         self.names, self.last_value = columns.names, self._target.last_value
@@ -36,7 +38,7 @@ class Summariser:
         batch = Batch(states, slots, rows, np.full((len(rows), len(self.names)), np.nan))
         self._target.fill(batch, readings)
         self._measurements.fill(batch, readings)
-        self._seasons.fill(batch)
+        self._seasons.fill(batch, self._holidays.fill(batch) if self._holidays else None)
         if self._n_context:
             batch.z[:, self._context : self._context + self._n_context] = readings[:, -self._n_context :]
         return batch.z

@@ -52,7 +52,7 @@ class Context:
                 continue
             time = due = sample.time
             if lead:
-                due = self._grid.start_of(self._grid.from_utc(time), lead)
+                due = self._grid.after(time, lead)
             elif self._signals[name].kind in KNOWN_AHEAD:  # Stamped with the time that it is for, and known by now.
                 time = min(time, clock.latest if clock.exited else self._grid.start_of(clock.origin, clock.step + 1))
             if reason := self._track(clock, name).take(Entry(time, number, due)):
