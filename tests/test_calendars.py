@@ -156,13 +156,13 @@ def test_the_year_helps_where_there_is_one_and_costs_little_elsewhere(frequency,
         assert ours < most * theirs
 
 
-@pytest.mark.parametrize(("shift", "pooled"), [(0, False), (-300, False)])
+@pytest.mark.parametrize(("shift", "pooled"), [(0, False), (-300, False), (0, True)])
 def test_christmas_is_forecast_from_two_past_ones(shift, pooled):
     table = shops("D", 1095, promotion=0).drop(columns="promo").eval(f"sales = sales + {shift}")
     keywords = {"settings": QUICK | {"holidays": "US"}, "target": "sales", "horizon": [1, 7]}
     model = posl.train(shops("D", 730, seed=1, promotion=0).drop(columns="promo"), **keywords) if pooled else None
     missed = errors(posl.forecast(table, model, **keywords), table).groupby("target_time")["error"].mean()
-    assert missed["2023-12-25":"2023-12-31"].abs().max() < 55  # Sales fall by 210.
+    assert missed["2023-12-25":"2023-12-31"].abs().max() < 25  # Sales fall by 210.
 
 
 def test_holidays_are_counted_in_long_steps_and_keep_their_names_in_any_language(monkeypatch):

@@ -24,6 +24,7 @@ from posl_models.features.signs import Signs
 from posl_models.features.subjects import ROWS_PER_INPUT, Closed, SubjectCodec, Subjects, SubjectState
 from posl_models.features.summary.summariser import Summariser
 from posl_models.features.time.clock import Refusal, Step
+from posl_models.learners.holidays import HolidayRest
 from posl_models.learners.individual.adapted import AdaptedInputs
 from posl_models.learners.individual.library import IndividualLibrary
 from posl_models.learners.outside import OutsideForecasts
@@ -50,6 +51,7 @@ class LearnerStage:
         self._individual = IndividualLibrary(settings.individual, features, layout, self._delay, first)
         self._outside, self._first_outside = OutsideForecasts(settings, features), first + len(settings.individual)
         self._historical = HistoricalLibrary(settings, None)
+        self._holidays = HolidayRest(settings, features)
         self._quality, self._approach = QualityCheck(settings), Approach(settings, features)
         self._signs = Signs(settings, features)
         self._bad_side = POOLED_LOWER + [*QUANTILES].index(self._signs.quantile)
@@ -137,6 +139,7 @@ class LearnerStage:
         self._outside.fill(z, predictions, self._first_outside)
         self._approach.flag(rows, z)
         inputs, nearest = self._adapted.select(z, batch.table), self._signs.nearest
+        self._holidays.withhold(z, predictions)
         self._signs.fill(inputs, z, predictions[:, nearest, POOLED], predictions[:, nearest, self._bad_side])
         candidates = Candidates(
             labels=labels,

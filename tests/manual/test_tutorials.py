@@ -63,7 +63,7 @@ def test_the_sales_through_christmas():
     ahead = made["ahead"].merge(table)
     is_christmas = ahead["target_time"] == "2024-12-25"
     assert len(ahead) == 3 * 14
-    assert (ahead["forecast"][is_christmas] < 0.5 * ahead.groupby("subject_id")["sales"].median().to_numpy()).all()
+    assert (ahead["forecast"][is_christmas] < 0.33 * ahead.groupby("subject_id")["sales"].median().to_numpy()).all()
     others = ahead[~is_christmas]
     assert others["promo"].any()
     assert (others["forecast"] / others["sales"] - 1).abs().groupby(others["promo"]).mean().max() < 0.1
