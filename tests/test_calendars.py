@@ -145,7 +145,7 @@ def test_the_position_in_a_season(step, season, field):
     assert list(position // settings.step_seconds) == list(getattr(times, field) - (field == "month"))
 
 
-@pytest.mark.parametrize(("frequency", "count", "horizon"), [("MS", 72, 3), ("W", 260, 8), ("D", 1200, 28)])
+@pytest.mark.parametrize(("frequency", "count", "horizon"), [("MS", 72, 3), ("W", 260, 8), ("D", 1800, 28)])
 def test_the_year_helps_where_there_is_one_and_costs_little_elsewhere(frequency, count, horizon):
     table = shops(frequency, count, promotion=0, christmas=1)[["subject_id", "time", "sales"]]
     yearly = table.assign(sales=table["sales"] + 100 * np.cos(2 * np.pi * table["time"].dt.day_of_year / 365))
@@ -233,3 +233,10 @@ def test_the_pipeline_gives_the_backtest_s_forecasts_across_a_restart(frequency,
         changelogs = learner.commit(), ensembler.commit()
     said = [each["forecast"] for record in streamed for each in msgspec.json.decode(record)["horizons"]]
     assert said == posl.forecast(table, model)["forecast"].tolist()
+
+
+def test_data_too_short_to_show_a_year_are_forecast_as_without_one():
+    history, live = (shops("D", 500, seed).drop(columns="promo") for seed in (0, 1))
+    small = {"historical": {"boosted_trees": {"trees": 10}, "neural_network": False, "target_network": False}}
+    models = (posl.train(history, settings=small | each, target="sales") for each in ({}, {"seasons": ["week"]}))
+    np.testing.assert_allclose(*(posl.forecast(live, model)["forecast"] for model in models))

@@ -71,7 +71,10 @@ class Fitter:
     def _inputs(self, name: str, learner: HistoricalLearner, rows: Ints) -> list[str]:
         design = Design(self._table.columns, learner.inputs, learner.scaled, self._horizon)
         design.report_unmatched(name, self._settings.historical.get(name, {}), "baseline.*")
-        inputs = design.names
+        # Data that are too short to show a yearly season give the model that they would give without one.
+        yearly = [(each, at) for each, at in zip(design.names, design.columns, strict=True) if "season_year." in each]
+        unknown = {each for each, at in yearly if np.isnan(self._table.x[rows, at]).all()}
+        inputs = [each for each in design.names if each not in unknown] or design.names
         if self._settings.trainer.size_free and learner.scaled:
             sizes = {"level", "scale", "step", *(f"{signal}.level" for signal in other_measurements(self._settings))}
             inputs = [each for each in inputs if each not in sizes] or inputs

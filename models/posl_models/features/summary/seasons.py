@@ -47,7 +47,7 @@ class _Season(NamedTuple):
     seconds: int
     bin_seconds: int
     bins: int
-    waits: bool  # Whether its phase is withheld until the subject has been there before.
+    waits: int  # Its features are withheld until the subject has been at the present phase so many times.
     block: Block
     present: int  # The first column of `_PRESENT`.
     ahead: int  # And that of `_AHEAD`, horizon after horizon.
@@ -58,16 +58,17 @@ class SeasonFeatures:
         self._grid, self._leads = Grid(settings), np.array([0, *settings.horizons])
         self._seasons = {}
         for name, seconds in settings.season_seconds.items():
-            # A year's bins are whole weeks, so that the weekdays cancel. Within a single year its phase would only
-            # tell the pooled learners the date, which they would learn by heart.
-            is_year = name == "year"
-            least = WEEK if is_year else seconds / MAX_BINS
+            # A year's bins are whole weeks, so that the weekdays cancel.
+            least = WEEK if name == "year" else seconds / MAX_BINS
+            # Within the first year, the phase only tells the date. Days give so many examples of one year's accidents
+            # that learners would trust them, so there it takes two years to show a season.
+            waits = 0 if name != "year" else 2 if settings.step_seconds < WEEK else 1
             bin_seconds = settings.step_seconds * math.ceil(least / settings.step_seconds)
             bins = math.ceil(seconds / bin_seconds)
             block = layout.block(f"season {name}", _BINS + bins * _BIN)
             present = columns.add(f"season_{name}.{feature}" for feature in _PRESENT)
             ahead = columns.add(at_horizon(f"season_{name}.{each}", h) for h in settings.horizons for each in _AHEAD)
-            self._seasons[name] = _Season(seconds, bin_seconds, bins, is_year, block, present, ahead)
+            self._seasons[name] = _Season(seconds, bin_seconds, bins, waits, block, present, ahead)
 
     def fill(self, batch: Batch, shifts: Floats | None) -> None:
         """`shifts` are what holidays add, now and at each horizon. The profiles are kept without them."""
@@ -88,10 +89,10 @@ def _follow(batch: Batch, season: _Season, wall: Ints, shifts: Floats) -> None:
             continue
         visit, phase = _visit(season, wall[i, 0]), wall[i, 0] % season.seconds / season.seconds
         _take(state, season, visit, step, row.outcome - shifts[i, 0])
+        if _bin(state, season, visit)[_VISITS] < season.waits:
+            continue
         present, last, scale = batch.z[i, season.present :], row.level, row.scale
-        if not season.waits or _bin(state, season, visit)[_VISITS]:
-            angle = math.tau * phase
-            present[_PHASE], present[_SIN], present[_COS] = phase, math.sin(angle), math.cos(angle)
+        present[_PHASE], present[_SIN], present[_COS] = phase, math.sin(math.tau * phase), math.cos(math.tau * phase)
         _look_up(state, season, visit - season.bins, now)
         for j in range(len(now)):
             now[j] += shifts[i, 0]
