@@ -13,7 +13,7 @@ from posl.engine.driver import Driver
 from posl.output.tables import as_shown, to_frame
 from posl.readers.inputs import Data, take_inputs
 from posl.readers.keywords import Keywords
-from posl_models.pooled.model import PooledModel
+from posl_models.pooled.model import PooledModel, with_columns
 from posl_models.training.sample import Sample
 from posl_schemas.errors import PoslError
 
@@ -38,7 +38,7 @@ def train(
         a list of them. `future` is a table or file of planned signals for times after the last reading.
         The others say how to read `data`, like the flags of the same names: `columns` and `units`
         (dictionaries, as in `columns={"map": "ART1"}`), `timezone`, `repeated_hour`, `date_order`, `time_unit`,
-        `decimal`, `missing`, `encoding`, `sheet` and `drop_extra_cells`.
+        `decimal`, `missing`, `encoding`, `sheet`, `drop_extra_cells`, `panel` and `as_is`.
 
     Examples
     --------
@@ -55,7 +55,7 @@ def train(
     inputs = take_inputs(data, subjects, None, settings, keywords)
     sample = Sample(inputs.settings)
     sample.add(inputs.observations)
-    return fit_pooled(sample)
+    return with_columns(fit_pooled(sample), keywords.get("columns", {}))
 
 
 def forecast(

@@ -56,7 +56,7 @@ def add_recordings(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="OURS=THEIRS",
-        help="such as map=ART1, time=when, or subject_id=none for one subject",
+        help="such as map=ART1, time=date+hour, or subject_id=none for one subject",
     )
     add("--unit", type=_pair, action="append", default=[], metavar="SIGNAL=UNIT", help="such as map=kPa")
     add_timezone(left_open)
@@ -67,6 +67,8 @@ def add_recordings(parser: argparse.ArgumentParser) -> None:
     add("--missing", action="append", default=[], metavar="TEXT", help="a further way to write no reading")
     add("--encoding", type=_encoding, metavar="NAME", help="of text with no byte-order mark, such as cp1250")
     add("--drop-extra-cells", action="store_true", help="leave out the cells that lie past a table's header")
+    add("--panel", action="store_true", help="the table has a column for each subject, or for each date")
+    add("--as-is", action="store_true", help="go on though many rows are lost or collide")
     add("--sheet", metavar="NAME", help="the workbook's sheet to read")
 
 
@@ -202,7 +204,7 @@ def read_options(args: argparse.Namespace, settings: "Settings", may_be_numbered
     return read_options_of(keywords, settings, may_be_numbered)
 
 
-def take_in(args: argparse.Namespace) -> "tuple[Intake, PooledModel | None]":
+def take_in(args: argparse.Namespace, is_whole: bool = True) -> "tuple[Intake, PooledModel | None]":
     """The recordings, read under their final settings. The caller closes the intake."""
     from posl.readers.intake import Intake
 
@@ -210,18 +212,22 @@ def take_in(args: argparse.Namespace) -> "tuple[Intake, PooledModel | None]":
     if choice.model:
         settings_and_model(args)  # For its notes.
     with ExitStack() as unless_read:
-        intake = unless_read.enter_context(Intake(read_options(args, choice.for_reading(), choice.may_be_numbered)))
+        reading = read_options(args, choice.for_reading(), choice.may_be_numbered)
+        intake = unless_read.enter_context(Intake(reading, choice, is_whole))
         intake.add_files(args.files, args.subjects)
         if args.future:
             intake.add_future(args.future)
-        intake.settle(choice)
+        intake.settle()
+        args.choice = intake.choice
         unless_read.pop_all()
     return intake, choice.model
 
 
-def open_recordings(args: argparse.Namespace) -> "tuple[Settings, PooledModel | None, Iterator[Observation]]":
+def open_recordings(
+    args: argparse.Namespace, is_whole: bool = True
+) -> "tuple[Settings, PooledModel | None, Iterator[Observation]]":
     """The observations come in time order. What was left out is said on standard error."""
-    intake, model = take_in(args)
+    intake, model = take_in(args, is_whole)
 
     def observations() -> "Iterator[Observation]":
         with intake:

@@ -20,7 +20,7 @@ def run(args: argparse.Namespace) -> None:
     from posl_models.features.links import message_keys
 
     settings, clients, topics = options.connect(args, "producer")
-    *_, observations = options.open_recordings(args)
+    *_, observations = options.open_recordings(args, is_whole=False)
     if args.speed:
         observations = paced(observations, args.speed)
     count = send_observations(clients, topics, observations, message_keys(settings))

@@ -14,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from posl_models.pooled.model import with_columns
     from posl_models.training.fitting import fit_pooled
     from posl_models.training.sample import Sample
     from posl_schemas.files import atomic_path
@@ -26,5 +27,6 @@ def run(args: argparse.Namespace) -> None:
         with options.progress_bar() as bar:
             task = bar.add_task("Fitting", total=None)
             model = fit_pooled(sample, lambda done, total: bar.update(task, completed=done, total=total))
+        model = with_columns(model, dict(args.column))
         draft.write_bytes(model.encode())
     print(f"Wrote model {model.id} to {args.out}: {len(sample.stays):,} stays, {sample.size:,} steps.", file=sys.stderr)

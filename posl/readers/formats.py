@@ -7,6 +7,7 @@ from dataclasses import replace
 from posl.readers.clinical.fhir import read_fhir
 from posl.readers.clinical.hl7 import read_hl7
 from posl.readers.clinical.wfdb import read_wfdb, ticks_of, wfdb_header
+from posl.readers.foreign import refuse_foreign, refuse_foreign_text
 from posl.readers.shared.recording import ReadOptions, Recording
 from posl.readers.shared.source import Source
 from posl.readers.tables.columns import ROLES, find_roles
@@ -30,13 +31,15 @@ def read_source(source: Source, options: ReadOptions) -> Iterable[Recording]:
         columns = {ours: theirs for ours, theirs in options.columns.items() if ours not in ROLES}
         options = replace(options, time_unit=None, columns=columns | {"subject_id": ONE_SUBJECT})
         return TableReader(vital_grid(source), source.stem, options, source.notes)
+    refuse_foreign(source)
     start = "" if is_binary(source) else _text(source, 1 << 16).lstrip()
+    refuse_foreign_text(start, source.name)
     if _COMMENTS.sub("", start).startswith(("{", "[")) and '"resourceType"' in start:
         text = _COMMENTS.sub(lambda top: "\n" * top[0].count("\n"), _text(source))  # The lines keep their numbers.
         return [read_fhir(text, source.name, options)]
     if re.match(r"(MSH|FHS|BHS)[^\w\s]{4}", start):
         return [read_hl7(_text(source), source.name, options, among_others=True)]
-    grid = grid_of(source, "time", options)
+    grid = grid_of(source, "time", replace(options, columns={**options.remembered, **options.columns}))
     grid.place.ticks = ticks_of(source, options)
     return TableReader(grid, source.stem, options, source.notes)
 

@@ -44,11 +44,11 @@ def take_inputs(
             implied = own_target(data, ReadOptions(load_settings(), columns=keywords.get("columns", {})))
             choice = replace(choice, task=replace(task, target=implied))
         options = read_options_of(keywords, choice.for_reading(), choice.may_be_numbered)
-        if (intake := _read(data, subjects, keywords.get("future"), options)) is None:
+        if (intake := _read(data, subjects, keywords.get("future"), options, choice)) is None:
             chosen = choice.settings()
             observations: Iterable[Observation] = map(partial(to_observation, categories=chosen.categories), data)
         else:
-            chosen = intake.settle(choice)
+            chosen = intake.settle()
             _warn(intake, model)
             observations = _and_close(intake)
     for gap in model_gaps(model, chosen) if model and (settings is not None or task != Task()) else ():
@@ -56,7 +56,7 @@ def take_inputs(
     return Inputs(chosen, model, observations, intake.plans if intake else None)
 
 
-def _read(data: Data, subjects: Data, future: Data, options: ReadOptions) -> Intake | None:
+def _read(data: Data, subjects: Data, future: Data, options: ReadOptions, choice: Choice) -> Intake | None:
     """None for observations, which need no reading."""
     paths, frame = _paths(data), as_pandas(data)
     if frame is None and not paths:
@@ -72,7 +72,7 @@ def _read(data: Data, subjects: Data, future: Data, options: ReadOptions) -> Int
     table, file = subjects_frame(subjects), next(iter(_paths(subjects)), None)
     if subjects is not None and table is None and file is None:
         raise PoslError(f"`subjects` must be a DataFrame or a path, not a {type(subjects).__name__}")
-    intake = Intake(options)
+    intake = Intake(options, choice)
     try:
         if frame is None:
             intake.add_files(paths, file)

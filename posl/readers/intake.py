@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, date, datetime
 from functools import cached_property, partial
@@ -20,9 +20,19 @@ from posl.readers.cadence import Cadence
 from posl.readers.clinical.chart import demographics
 from posl.readers.clinical.wfdb import without_covered
 from posl.readers.formats import grid_of, read_source
+from posl.readers.guard import Guard
 from posl.readers.ordering import Ordering
 from posl.readers.plans import Plans
-from posl.readers.shared.recording import OTHER_EXITS, LostRows, OpenExit, ReadOptions, Recording, Stays, ValuesOf
+from posl.readers.shared.recording import (
+    NO_SUBJECT,
+    OTHER_EXITS,
+    LostRows,
+    OpenExit,
+    ReadOptions,
+    Recording,
+    Stays,
+    ValuesOf,
+)
 from posl.readers.shared.signals import CUFF, plain
 from posl.readers.shared.source import NoRecording, Waveform, files_in, open_source
 from posl.readers.tables.columns import spellings_of
@@ -31,7 +41,7 @@ from posl.readers.tables.grids import Grid, frame_grid
 from posl.readers.tables.reader import TableReader
 from posl.readers.tables.subjects import read_subjects
 from posl_models.pooled.gaps import missing_covariates
-from posl_models.pooled.model import PooledModel
+from posl_models.pooled.model import PooledModel, contents_of
 from posl_schemas.errors import PoslError
 from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings
@@ -46,10 +56,14 @@ _MAX_NOTES = 20
 class Intake:
     """All is read before the first observation comes out, so a bad line stops a run before it has sent anything."""
 
-    def __init__(self, options: ReadOptions) -> None:
-        self.options = options
+    def __init__(self, options: ReadOptions, choice: Choice | None = None, is_whole: bool = True) -> None:
+        """Where `choice` leaves the target open, the first table may name it. A part of a stream is not whole."""
+        self.choice = choice or Choice(config=options.settings)
+        remembered = (contents_of(self.choice.model).columns or {}) if self.choice.model else {}
+        self.options = replace(options, remembered=remembered)
         self.ordering = Ordering(options.settings)
         self.plans = Plans(options.settings)
+        self._guard = Guard(is_whole)
         self.baselines: dict[str, Baseline] = {}
         self.ignored: Counter[str] = Counter()
         self.notes: list[str] = []
@@ -59,6 +73,7 @@ class Intake:
         self._numbered: set[bool] = set()  # Whether times were the numbers of steps.
         self._row_baselines: list[Baseline] = []
         self._given: set[str] = set()
+        self._offered: set[str] = set()  # The signals that had a column, even an empty one.
         self._births: dict[str, tuple[date | None, str]] = {}
         self._patients: dict[str, str] = {}  # By stay.
         self._visits: dict[str, list[tuple[datetime, Any]]] = {}
@@ -102,10 +117,10 @@ class Intake:
 
     def add_frame(self, frame: pd.DataFrame, subjects: Path | None = None) -> None:
         grid = frame_grid(with_index_as_columns(frame, self.options), "the table")
-        parts = list(TableReader(grid, ONLY_SUBJECT, self.options, self.notes))
-        self._add(parts, "the table")
-        if not any(self.options.settings.target in part.readings for part in parts):
+        self._read(lambda: TableReader(grid, ONLY_SUBJECT, self.options, self.notes), "the table")
+        if self.options.settings.target not in self._offered:  # With no usable value, a frame may be a quiet window.
             raise PoslError(self.without_target[0])
+        self._guard.check(self.ordering, self.options)
         if subjects is not None:
             self.add_files([], subjects)
 
@@ -122,9 +137,9 @@ class Intake:
         self._numbered |= {part.is_numbered for part in parts if len(part.readings)}
         self.plans.add_future(parts, name)
 
-    def settle(self, choice: Choice) -> Settings:
+    def settle(self) -> Settings:
         """Once all has been added: the final settings, whose step may be the cadence of what was read."""
-        is_numbered = True in self._numbered
+        choice, is_numbered = self.choice, True in self._numbered
         if False in self._numbered and (is_numbered or self.options.settings.step_unit == "number"):
             raise PoslError("steps that are only numbered do not go with times: give --time-unit, or --step")
         if choice.follows_cadence or (is_numbered and choice.counts_by_one):
@@ -150,6 +165,7 @@ class Intake:
             *self.cadence.advice(self.options.settings.step),
             *(missing_covariates(model, self.covariates()) if model else ()),
             *self._unused_context(),
+            *self._guard.notes(self.ordering, self.options),
             *self.notes,
         ]
 
@@ -183,6 +199,7 @@ class Intake:
     def require_target(self) -> None:
         if not self.usable:
             raise PoslError("\n".join((self.without_target or self._asides)[:_MAX_NOTES]) or "no recording was found")
+        self._guard.check(self.ordering, self.options)
 
     def observations(self) -> Iterator[Observation]:
         as_read = self._as_read()
@@ -214,14 +231,27 @@ class Intake:
     def _add_file(self, path: Path) -> None:
         with open_source(path, self.options) as source:
             try:
-                self._add(read_source(source, self.options), source.name)
+                self._read(lambda: read_source(source, self.options), source.name)
             except Waveform as error:
                 self.ignored["waveform records"] += 1
                 self._asides.append(str(error))
             self.notes += [note if note.startswith(source.name) else f"{source.name}: {note}" for note in source.notes]
 
-    def _add(self, parts: Iterable[Recording], name: str) -> None:
-        settings = self.options.settings
+    def _read(self, reader: Callable[[], Iterable[Recording]], name: str) -> None:
+        parts, is_open = reader(), self.choice.has_no_target and not self.ordering.rows
+        if is_open and isinstance(parts, TableReader) and (target := parts.own_target()):
+            self.choice = choice = replace(self.choice, task=replace(self.choice.task, target=target))
+            self.options = replace(self.options, settings=choice.for_reading(), may_be_numbered=choice.may_be_numbered)
+            self.ordering.close()
+            self.ordering, self.plans = Ordering(self.options.settings), Plans(self.options.settings)
+            parts = reader()
+        left_out = self._add(parts, name)
+        if isinstance(parts, TableReader):
+            self._guard.add(parts.excerpt, left_out)
+
+    def _add(self, parts: Iterable[Recording], name: str) -> Counter[str]:
+        """Returns what was left out."""
+        settings, advice = self.options.settings, ""
         low, high = settings.ranges[settings.target]
         seen: Counter[str] = Counter()
         left_out: Counter[str] = Counter()
@@ -229,6 +259,7 @@ class Intake:
         for part in parts:
             readings = part.readings
             left_out.update(part.ignored)
+            advice = advice or part.advice
             self.notes += [f"{name}: {note}" for note in part.notes]
             self._births |= part.births
             self._open_exits += part.open_exits
@@ -253,11 +284,13 @@ class Intake:
                 self.ordering.add(readings, self._number_baselines(readings, name, left_out))
         self.ignored.update(left_out)
         self._given |= set(+seen)
+        self._offered |= seen.keys()
         self.usable |= plausible
         if not plausible:
             only_describes = describes and not +seen and not any(isinstance(what, ValuesOf) for what in +left_out)
             reasons = self._asides if only_describes else self.without_target
-            reasons.append(f"{name} has no usable {settings.target!r}: {self._why(+seen, +left_out)}")
+            reasons.append(f"{name} has no usable {settings.target!r}: {self._why(+seen, +left_out, advice)}")
+        return left_out
 
     def _add_stays(self, stays: Stays, name: str) -> None:
         for stay, patient in stays.patients:
@@ -293,7 +326,7 @@ class Intake:
                     self.baselines[subject] = baseline | self.baselines.get(subject, {})
         self._births = {}
 
-    def _why(self, seen: Counter[str], left_out: Counter[str]) -> str:
+    def _why(self, seen: Counter[str], left_out: Counter[str], advice: str) -> str:
         target = self.options.settings.target
         if seen[target]:
             low, high = self.options.settings.ranges[target]
@@ -310,12 +343,10 @@ class Intake:
         ]
         if not found:
             return "it has no readings"
-        if found == ["rows with no subject"]:
+        if found == [NO_SUBJECT]:
             return "its rows have no subject; --column subject_id=NAME names another column"
-        return (
-            f"it has only {', '.join(found[:20])}; --column {target}=NAME says which of them it is, "
-            "and --target NAME forecasts another signal"
-        )
+        usual = f"--column {target}=NAME says which of them it is, and --target NAME forecasts another signal"
+        return f"it has only {', '.join(found[:20])}; {usual}{advice}"
 
     def _number_baselines(self, readings: pd.DataFrame, name: str, left_out: Counter[str]) -> np.ndarray:
         numbers = np.full(len(readings), -1)

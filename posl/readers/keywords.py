@@ -27,6 +27,8 @@ class _Plain(TypedDict, total=False):
     encoding: str | None
     sheet: str | None
     drop_extra_cells: bool
+    panel: bool
+    as_is: bool
 
 
 class Keywords(_Plain, total=False):
@@ -40,8 +42,8 @@ class Keywords(_Plain, total=False):
     future: Any
 
 
-_PAIR = re.compile(r"--(column|unit) ([^\s=]+)=('(?:[^']|'\"'\"')*'|[^\s,;]+)")
-_CHOICE = re.compile(r"--(repeated-hour|date-order|time-unit|decimal) (first|second|dmy|mdy|ms|h\b|[.,](?!\w))")
+_PAIR = re.compile(r"--(column|unit) ([^\s=]+)=('(?:[^']|'\"'\"')*'|[^\s,;]*[^\s,;.])")
+_CHOICE = re.compile(r"--(repeated-hour|date-order|time-unit|decimal) (first|second|dmy|mdy|ms|excel|h\b|[.,](?!\w))")
 _FLAG = re.compile(r"--([a-z-]+)")
 
 
@@ -77,10 +79,14 @@ def as_keywords(message: str) -> str:
     """
     >>> as_keywords("choose with --column map='ART 1', give --date-order dmy, or check --timezone")
     'choose with columns={"map": "ART 1"}, give date_order="dmy", or check `timezone`'
+    >>> as_keywords("give --column name=kind --column value=amount.")
+    'give columns={"name": "kind", "value": "amount"}.'
     """
 
     def flag(found: re.Match[str]) -> str:
         names = (name := found[1].replace("-", "_")), f"{name}s"
+        if _Plain.__annotations__.get(name) is bool:
+            return f"{name}=True"
         return next((f"`{each}`" for each in names if each in Keywords.__annotations__), found[0])
 
     def pair(found: re.Match[str]) -> str:
@@ -88,6 +94,7 @@ def as_keywords(message: str) -> str:
         return f"{found[1]}s={{{_quoted(found[2])}: {_quoted(theirs)}}}"
 
     message = _CHOICE.sub(lambda found: f'{found[1].replace("-", "_")}="{found[2]}"', _PAIR.sub(pair, message))
+    message = message.replace('"} columns={', '", ')
     return _FLAG.sub(flag, message.replace("--target NAME", 'target="NAME"'))
 
 

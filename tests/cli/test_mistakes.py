@@ -70,8 +70,8 @@ def test_a_step_too_short_for_the_charting_is_pointed_out(run):
 
 def test_subjects_that_were_taken_for_one_are_pointed_out(run):
     rooms = pd.concat([table(), table(subject="b").assign(map=90)]).rename(columns={"subject_id": "room"})
-    assert "--column subject_id=room" in run("inspect in", rooms, 1)
-    assert "5 row(s) repeat a time" in run("inspect in", rooms.drop(columns="room"))
+    assert "--column subject_id=room" in run("inspect in --as-is", rooms, 1)
+    assert "5 row(s) repeat a time" in run("inspect in --as-is", rooms.drop(columns="room"))
     assert "repeat" not in run("inspect in --column subject_id=room", rooms)
 
 

@@ -4,8 +4,7 @@ from pathlib import Path
 import pytest
 
 from posl.cli import _parser
-from posl.cli.options import read_options, settings_and_model
-from posl.readers.intake import Intake
+from posl.cli.options import take_in
 
 
 @pytest.fixture
@@ -18,9 +17,9 @@ def load(tmp_path, monkeypatch):
             Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
         Path("settings.toml").write_text(config)
         args = _parser().parse_args(["inspect", name, "--config", "settings.toml", *shlex.split(flags)])
-        with Intake(read_options(args, settings_and_model(args)[0])) as intake:
-            intake.add_files(args.files, args.subjects)
+        with take_in(args)[0] as intake:
             intake.require_target()
+            load.settings = intake.options.settings
             load.report, load.observations = "\n".join(intake.report()), list(intake.observations())
         return [(each.subject_id, each.values) for each in load.observations]
 

@@ -1,11 +1,12 @@
 """The pooled model: all that is learned across subjects, as data."""
 
 import os
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-from msgspec import Struct, field
+from msgspec import UNSET, Struct, UnsetType, field, structs
 
 from posl_models.candidates import QUANTILES
 from posl_models.core import arrays
@@ -54,6 +55,7 @@ class Contents(Struct):
     stays: np.ndarray  # Hashes of the stays that it was fitted on, so that it is judged on others.
     until: int | None = None  # The time of the last step that it was fitted on.
     episodes: np.ndarray = field(default_factory=no_weights)  # The weights of the probability of an episode.
+    columns: dict[str, str] | UnsetType = UNSET  # What its recordings called the time, the subject and the signals.
 
 
 class PooledModel:
@@ -173,6 +175,10 @@ def starter_ids() -> frozenset[str]:
 def contents_of(model: PooledModel) -> Contents:
     """For the code of posl itself. As an attribute it would be public, and so could never change."""
     return model._contents
+
+
+def with_columns(model: PooledModel, columns: Mapping[str, str]) -> PooledModel:
+    return PooledModel(structs.replace(model._contents, columns=dict(columns))) if columns else model
 
 
 def _mismatch(trained: Settings, wanted: Settings) -> str | None:

@@ -21,6 +21,9 @@ class LostRows(str):
     """Among the things that were left out: rows that had readings."""
 
 
+NO_SUBJECT, NO_TIME = LostRows("rows with no subject"), LostRows("rows with no time")
+
+
 class ValuesOf(str):
     """Among the things that were left out: a column, or a signal of a long table."""
 
@@ -70,6 +73,7 @@ class Recording:
     visits: dict[str, list[tuple[datetime, Any]]] = field(default_factory=dict)  # By subject. None is an exit.
     open_exits: list[OpenExit] = field(default_factory=list)
     is_numbered: bool = False  # Its times are the numbers of steps, held as so many days since 1970.
+    advice: str = ""  # On a table that lacks the target: how else it may be laid out.
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,9 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     drop_extra_cells: bool = False
+    panel: bool = False
+    as_is: bool = False
+    remembered: Mapping[str, str] = field(default_factory=dict)  # A model's `columns`, for the tables that have them.
     subjects_file_has_id: bool = False  # Then `columns["subject_id"]` may be meant for that file alone.
     may_be_numbered: bool = False  # Whole numbers with no unit are then the numbers of steps.
 

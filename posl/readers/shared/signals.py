@@ -15,20 +15,21 @@ Values = TypeVar("Values", float, np.ndarray, pd.Series)
 _LONGEST_NAME = 300  # A longer cell is prose, on which the patterns below would be slow.
 _SPELLINGS = {
     "map": "abpmean abpm artmean artm artmbp artmap mbp meanbp bpmean systemicmean meanarterialpressure "
-    "arterialbloodpressuremean arterialbpmean artbpmean ibpmean pressbldartabpmean pressbldartmean",
+    "arterialbloodpressuremean arterialbpmean artbpmean ibpmean pressbldartabpmean pressbldartmean "
+    "abpgemiddeld",
     "sbp": "abpsys abps artsys arts artsbp sysabp sysbp bpsys systolic systolicbp systemicsystolic "
     "systolicbloodpressure arterialbloodpressuresystolic artbpsystolic ibpsys "
-    "pressbldartabpsys pressbldartsys",
+    "pressbldartabpsys pressbldartsys abpsystolisch",
     "dbp": "abpdias abpdia abpd artdias artdia artd artdbp diasabp diasbp bpdias diastolic diastolicbp "
     "systemicdiastolic diastolicbloodpressure arterialbloodpressurediastolic artbpdiastolic ibpdias "
-    "pressbldartabpdia pressbldartdia",
+    "pressbldartabpdia pressbldartdia abpdiastolisch",
     "nbp_mean": "nbpm nibpmean nibpm nibpmbp nimap mbpni cuffmap noninvasivemean noninvasivebloodpressuremean "
-    "pressbldnoninvmean",
+    "pressbldnoninvmean nietinvasievebloeddrukgemiddeld",
     "nbp_sys": "nbps nibpsys nibps nibpsbp nisysabp sbpni noninvasivesystolic noninvasivebloodpressuresystolic "
     "pressbldnoninvsys",
     "nbp_dias": "nbpd nbpdia nibpdias nibpdia nibpd nibpdbp nidiasabp dbpni noninvasivediastolic "
     "noninvasivebloodpressurediastolic pressbldnoninvdia",
-    "hr": "heartrate ecghr ecgcardbeatrate ecgheartrate",
+    "hr": "heartrate ecghr ecgcardbeatrate ecgheartrate hartfrequentie",
     "pulse": "pulserate plethhr plethpulsrate pulsoximpulsrate pulsrate pulsespo2",
     "spo2": "plethspo2 o2sat oxygensaturation o2saturationpulseoxymetry plethsato2 pulsoximsato2",
     "resp": "rr resprate respiration respiratoryrate",
@@ -44,6 +45,7 @@ _NO_METHOD = (
     "diasbp bpdias diastolic diastolicbp diastolicbloodpressure"
 )
 _CUFF_WORDS = re.compile(r"(?i)cuff|non.?inv|oscillo|manual|(?<![a-z])(ni?bp|ni)(?![a-z])")
+_PART_OF_PRESSURE = re.compile(r"(?i)(art|abp|n?i?bp|cvp|pap|p)\d? *\((sys|dias?|mean)\)")  # "Mean" is no unit.
 _CHANNEL = re.compile(
     r"(?P<channel>(?:p|bp|ip)\d|(?:ibp|inv|invp|invbp|invasive|invasivebp|art|arterial|arterialbp|aline|abp|fem|fap|rad|ao|uap|"
     r"bap|pressbld|pressbldaort|pressbldart|pressbldartabp|pressbldartfemoral)\d?)"
@@ -79,7 +81,7 @@ def split_unit(label: str) -> tuple[str, str]:
     >>> split_unit("ABP Mean (mm[Hg])")
     ('ABP Mean', 'mm[Hg]')
     """
-    if len(label) > _LONGEST_NAME:
+    if len(label) > _LONGEST_NAME or _PART_OF_PRESSURE.fullmatch(label.strip()):
         return label.strip(), ""
     if qualified := re.fullmatch(r"(.+\))\s*\[([^][]*)\]", label.strip()):  # As in "Pulse (SpO2) [bpm]".
         return qualified[1], qualified[2]

@@ -1,5 +1,6 @@
 """Columns of cells as text or numbers. The work is done once for each distinct cell."""
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +11,7 @@ from posl_schemas.errors import PoslError
 
 _MISSING = ("", *"- -- --- \u2013 \u2014 . ? na n/a #n/a <na> nan nat null none \\n missing".split())  # noqa: SIM905
 _THOUSANDS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+_SIGNS = "[%$\u20ac\u00a3]"  # A column may have one of them throughout.
 _EITHER_MARK = "may have a decimal mark or a thousands mark"
 
 
@@ -79,6 +81,8 @@ def numbers(cells: pd.Series, what: str, place: Place, options: ReadOptions) -> 
     missing = is_missing(text, options).to_numpy()
     text = text.mask(missing, "nan").str.replace("\u2212", "-").str.lower().replace({"true": "1", "false": "0"})
     text = text.str.replace("(\\d)[ '\u00a0\u202f\u2019](\\d{3})", r"\1\2", regex=True).str.replace("\u221e", "inf")
+    if len(signs := set(re.findall(_SIGNS, "".join(text.tolist())))) == 1:
+        text = text.str.replace(signs.pop(), "").str.strip()
     written = np.zeros(len(text), bool)  # A cell that holds a number, and no text, has no marks to misread.
     written[codes] = True if cells.dtype == "str" else [isinstance(cell, str) for cell in cells.tolist()]
     if (options.decimal or _decimal_mark(cells, codes, text, written, what, place, options)) == ",":
@@ -90,6 +94,8 @@ def numbers(cells: pd.Series, what: str, place: Place, options: ReadOptions) -> 
     wrong[wrong] = ~text[wrong].str.fullmatch(r"[-+]?[0-9]+\.?[0-9]*e\+?[0-9]+")  # Overflow, which pandas 2 refuses.
     if wrong.any():
         advice = "; if it means no reading, say so with --missing"
+        if text[wrong].str.fullmatch(r"-?[\d.,]+ ?[^\d.,]+").all() and wrong.sum() > 1:
+            advice = "; export the numbers without their units, in Grafana by turning off Formatted data"
         raise place.error(cells, wrong[codes], f"is not a valid {what}{advice}")
     return text.to_numpy(object).astype(float)[codes]  # Unlike to_numeric, this is exact to the last digit.
 

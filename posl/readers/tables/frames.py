@@ -6,8 +6,8 @@ import pandas as pd
 from narwhals.stable import v2 as narwhals
 
 from posl.readers.shared.recording import ReadOptions
-from posl.readers.shared.signals import signal_name
-from posl.readers.tables.columns import find_roles
+from posl.readers.shared.signals import plain, signal_name
+from posl.readers.tables.columns import TIME_PARTS, find_roles
 
 UNNAMED = "y"
 
@@ -30,12 +30,11 @@ def as_pandas(data: Any) -> pd.DataFrame | None:
 
 
 def own_target(data: Any, options: ReadOptions) -> str | None:
-    """The target that the data's shape names: a series is its own, and Nixtla's is `y`."""
-    if options.settings.target in options.columns or (frame := as_pandas(data)) is None:
+    """A series is its own target."""
+    if options.settings.target in options.columns or not isinstance(data, pd.Series):
         return None
-    if isinstance(data, pd.Series):
-        return None if signal_name(name := frame.columns[0], options) == options.settings.target else name
-    return "y" if "y" in frame and "ds" in (*frame.columns, *frame.index.names) else None
+    name = UNNAMED if data.name is None else str(data.name)
+    return None if signal_name(name, options) == options.settings.target else name
 
 
 def with_index_as_columns(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
@@ -46,8 +45,10 @@ def with_index_as_columns(frame: pd.DataFrame, options: ReadOptions) -> pd.DataF
     times = [level for level in levels if level.inferred_type in ("datetime64", "datetime", "date")]
     others = [level for level in levels if not any(level is each for each in times)]
     columns = {}
-    if "time" not in roles and times:
-        columns[options.columns.get("time", "time")] = times[0]
+    # Beside an index of times, a column such as `month` or `hour` is only a part of them.
+    is_whole = "time" in roles and not any(plain(roles["time"]) in names.split() for names in TIME_PARTS.values())
+    if times and not is_whole and not (roles.get("time") and "time" in options.columns):
+        columns[options.columns.get("time", "ds" if times[0].name == "ds" else "time")] = times[0]
     if "subject_id" not in roles and times and len(others) == 1:
         columns[options.columns.get("subject_id", "subject_id")] = others.pop()
     if not {"time", "subject_id"} <= {*roles, *columns}:

@@ -31,6 +31,7 @@ CHUNK_ROWS = 50_000
 _HEAD_ROWS = 100
 _PARQUET, _XLSX, _OLD_OFFICE = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # How such files begin.
 _EXTRA = "cells past the header"
+_NUMBER = re.compile(r"-?\d+([.,]\d+)?")
 _LONG_LINE = 100_000  # The csv module takes no longer cell.
 
 IsHeader = Callable[[list[str]], bool]
@@ -75,6 +76,8 @@ def _open_text(source: Source, is_header: IsHeader) -> Grid:
 
 def frame_grid(frame: pd.DataFrame, name: str) -> Grid:
     cells = frame.set_axis(_labels(frame.columns), axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1))
+    for at in (at for at, kind in enumerate(cells.dtypes) if isinstance(kind, pd.PeriodDtype)):
+        cells.isetitem(at, cells.iloc[:, at].dt.to_timestamp().array)
     return Grid(Place(name), lambda: iter([cells]))
 
 
@@ -94,10 +97,14 @@ def _delimited(source: Source, lines: list[str], is_header: IsHeader) -> Grid:
     }
     source.check_width(max(len(row) for rows in splits.values() for row in rows))
     heads = [(at, mark) for at in range(len(lines)) for mark in splits if is_header(_labels(splits[mark][at]))]
-    # A title may hold a word such as "date" too, but it is narrower than the header.
+    # Rows of data may hold a word such as "min" too, but they have numbers, and they are many.
+    numeric = [(at, mark) for at, mark in heads if any(map(_NUMBER.fullmatch, splits[mark][at]))]
+    if len({lines[at] for at, _ in numeric}) > 1:
+        heads = [head for head in heads if head not in numeric]
+    # A title may hold a word such as "date" too, but it is narrower than the header. An index may have no name.
     at, mark = max(
         heads or [(at, mark) for at in range(len(lines)) for mark in splits],
-        key=lambda head: sum(map(bool, splits[head[1]][head[0]])),
+        key=lambda head: sum(map(bool, splits[head[1]][head[0]][0 if heads else 1 :])),
     )
     labels = _labels(splits[mark][at])
     width = max(map(len, splits[mark][at:])) + 1

@@ -19,7 +19,18 @@ _MIMIC = {
     "resp": "220210 618",
     "temp": "223762 223761 676 678",
 }
-_ITEMS = {item: signal for signal, items in _MIMIC.items() for item in items.split()}
+# The `measurement_concept_id` of OMOP.
+_OMOP = {
+    "map": "21490852",
+    "sbp": "21490853",
+    "dbp": "21490851",
+    "nbp_mean": "21492241",
+    "hr": "3027018",
+    "spo2": "40762499",
+    "resp": "3024171",
+    "temp": "3020891",
+}
+_ITEMS = {item: signal for table in (_MIMIC, _OMOP) for signal, items in table.items() for item in items.split()}
 FAHRENHEIT_ITEMS = ("223761", "678")
 _LOINC_OR_MDC = r"\d{4,6}-\d|1\d{5}"
 
@@ -54,7 +65,7 @@ def _signal_by_itself(label: str, options: ReadOptions, code: str, in_mimic: boo
     if (key := next((key for key in (code, label, f"|{code}") if key in codes), None)) is not None:
         return codes[key] if codes[key] and codes[key] not in options.columns else None
     # Other databases use the short ids too, for other things.
-    if code in _ITEMS and (in_mimic or len(code) == 6):
+    if code in _ITEMS and (in_mimic or len(code) >= 6):
         return signal_name(_ITEMS[code], options)
     usual = Coding("", code).usual if re.fullmatch(_LOINC_OR_MDC, code) else None
     coded = signal_name(usual[0], options) if usual else None

@@ -2,33 +2,37 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from posl.readers.shared.recording import LostRows, ReadOptions, Recording, Stays, ValuesOf
-from posl.readers.shared.signals import CUFF, convert, plain, split_unit, unnumbered
-from posl.readers.shared.source import NoRecording
+from posl.readers.shared.recording import NO_SUBJECT, NO_TIME, ReadOptions, Recording, Stays, ValuesOf
+from posl.readers.shared.signals import CUFF, convert, plain, signal_name, split_unit, unnumbered
 from posl.readers.shared.vocabulary import OTHER_SITE, Coding, names_other_site
+from posl.readers.tables.advice import Excerpt, no_column, other_layout
 from posl.readers.tables.cells import categories, count_filled, is_missing, lenient_numbers, numbers, texts
-from posl.readers.tables.columns import BODY_SITES, find_roles, numbered, spellings_of
+from posl.readers.tables.columns import BODY_SITES, find_roles, joined_columns, spellings_of, time_columns
 from posl.readers.tables.grids import Grid
 from posl.readers.tables.identity import ONE_SUBJECT, SubjectDoubts, id_columns, patient_column, subject_ids
+from posl.readers.tables.joined_times import JoinedTimes
+from posl.readers.tables.layout import laid_out
 from posl.readers.tables.long_form import LongForm, challenge_descriptors
-from posl.readers.tables.times import UTC_TIME, TimeReader, settle_repeated_hour, to_utc
+from posl.readers.tables.times import UTC_TIME, settle_repeated_hour, to_utc
 from posl.readers.tables.wide_form import ColumnChoice
 from posl_schemas.errors import PoslError
+
+PANEL_TARGET = "value"
+_COMMENTS = ("# ", "#group", "#datatype", "#default")  # InfluxDB repeats its annotations above each table.
 
 
 class TableReader:
     """`subject` serves if there is no such column. What had to be assumed is added to `notes`."""
 
     def __init__(self, grid: Grid, subject: str, options: ReadOptions, notes: list[str]) -> None:
-        chunks = grid.chunks
-        grid = replace(grid, chunks=lambda: (each.set_axis(numbered(each.columns), axis=1) for each in chunks()))
+        grid, options, self._labels = laid_out(grid, options, notes)
+        self.excerpt = Excerpt(grid.place.name, options)
         self._grid, self._place, self._subject, self._options, self._notes = grid, grid.place, subject, options, notes
-        self._times = TimeReader(grid.place, options, lambda: (self._time_cells(each) for each in grid.chunks()))
+        self._times = JoinedTimes(grid.place, options, grid.chunks)
         self._units: dict[str, str] | None = None
         self._choice = ColumnChoice(grid, options, notes)
         self._long = LongForm(grid.place, options, self._values)
@@ -53,13 +57,25 @@ class TableReader:
             )
         yield Recording(last, {}, self._grid.ignored)
 
+    def own_target(self) -> str | None:
+        """The target that the layout names, if no column is the settings': Nixtla's `y`, or a panel's values."""
+        options, labels = self._options, self._labels
+        if options.settings.target in options.columns:
+            return None
+        if options.panel:
+            return PANEL_TARGET
+        has_target = any(signal_name(label, options) == options.settings.target for label in labels)
+        return "y" if {"ds", "y"} <= spellings_of(labels).keys() and not has_target else None
+
     def _read(self, cells: pd.DataFrame) -> Recording:
         roles, ids = self._roles(cells)
         recording = Recording(pd.DataFrame(), id_column="+".join(ids))
         rows = cells = self._data_rows(cells, roles, recording.ignored)
+        self.excerpt.rows += len(cells) + recording.ignored[NO_TIME]
         if ids:
             subjects = subject_ids(cells, ids)
-            recording.ignored[LostRows("rows with no subject")] += int((subjects == "").sum())
+            self.excerpt.note_nameless(cells, subjects == "", ids)
+            recording.ignored[NO_SUBJECT] += int((subjects == "").sum())
             cells, subjects = cells[subjects != ""], subjects[subjects != ""]
             if (long := subjects.str.len() > 256).any():
                 raise self._place.error(subjects, long, "is too long for a subject's id")
@@ -77,6 +93,8 @@ class TableReader:
             values = {signal: column[used] for signal, column in values.items()}
         else:
             values = self._wide(cells, roles, recording.ignored)
+            if self._options.settings.target not in values:
+                recording.advice = other_layout(cells, roles, self._options)
         if values:
             self._doubts.check(rows, roles, ids)
         if "exit" in roles:
@@ -84,8 +102,10 @@ class TableReader:
         if "baseline" in roles:
             values["baseline"] = cells[roles["baseline"]].to_numpy()
         readings = pd.DataFrame({"subject_id": subjects.array, "time": pd.NaT, **values}, cells.index)
-        recording.readings = self._timed(readings, cells, roles) if len(cells) else readings.astype({"time": object})
-        recording.is_numbered = self._times.is_numbered
+        recording.readings = (
+            self._timed(readings, cells, roles, ids) if len(cells) else readings.astype({"time": object})
+        )
+        recording.is_numbered = self._times.reader.is_numbered
         if not ids and (target := self._options.settings.target) in values:
             distinct = recording.readings[["time", target]].dropna().drop_duplicates()
             self._shared_times += int(distinct["time"].duplicated().sum())
@@ -98,37 +118,25 @@ class TableReader:
         usual = roles.pop("subject_id", None)
         ids = id_columns(cells.columns, usual, options)
         time, subject = options.columns.get("time"), options.columns.get("subject_id")
-        if "time" not in roles or (time and plain(time) not in spelt):
-            raise self._no_column("time", cells)
+        if "time" not in roles or (time and plain(time) not in spelt and not joined_columns(time, spelt)):
+            raise no_column("time", cells, self._place.name, options)
         said = subject and subject.lower() != ONE_SUBJECT and not (ids and options.subjects_file_has_id)
         if said and plain(subject or "") not in spelt and len(ids) < 2:
-            raise self._no_column("subject_id", cells)
+            raise no_column("subject_id", cells, self._place.name, options)
         roles |= {"subject_id" + "+" * at: label for at, label in enumerate(ids)}
         for role, label in roles.items():
             name = unnumbered(label)
-            if label not in (name, options.columns.get(role)) and f"{name}#2" in spelt.values():
+            if label not in (name, *options.columns.values()) and f"{name}#2" in spelt.values() and " " not in role:
                 flags = " or ".join(options.column_flag(role, f"{name}#{number}") for number in (1, 2))
                 raise PoslError(f"{self._place.name} has two columns named {name!r}; choose with {flags}")
         is_vscapture = {"relativetime", "systemlocaltime"} <= spelt.keys()
         if is_vscapture and texts(cells[roles["time"]][:1]).str.match(r"\d\d-").any():
-            self._times.stated = "dd-mm-yyyy"
+            self._times.reader.stated = "dd-mm-yyyy"
+        if {"admissionid", "measuredat"} <= {*cells.columns}:  # AmsterdamUMCdb
+            self._times.reader.stated = "ms"
+        if {"op_id", "chart_time"} <= {*cells.columns}:  # INSPIRE
+            self._times.reader.stated = "min"
         return roles, ids
-
-    def _no_column(self, role: str, cells: pd.DataFrame) -> NoRecording:
-        has = ", ".join(repr(label[:40]) for label in cells.columns[:30])
-        return NoRecording(
-            f"{self._place.name} has no column {self._options.columns.get(role, role)!r}; it has {has}"
-            f". Name it with --column {role}=NAME"
-        )
-
-    def _time_cells(self, cells: pd.DataFrame) -> pd.Series:
-        roles = find_roles(cells.columns, self._options)
-        times = cells[roles["time"]]
-        if "date" not in roles:
-            return times
-        text = texts(times)
-        dates = texts(cells[roles["date"]]).str.replace(r"[ T]00:00:00$", "", regex=True)
-        return text.mask(text.str.fullmatch(r"(?i)\d\d?:[\d:.]+ ?([ap]m)?"), dates + " " + text)
 
     def _data_rows(self, cells: pd.DataFrame, roles: dict[str, str], ignored: Counter[str]) -> pd.DataFrame:
         """Without the row of units, empty rows, comments and repeats of the header."""
@@ -140,7 +148,7 @@ class TableReader:
         odd = ~text.str.contains(r"\d").to_numpy(bool)
         if self._options.missing:
             odd |= is_missing(text, self._options).to_numpy()
-        drop = texts(cells.iloc[:, 0]).str.startswith("# ").to_numpy(bool, copy=True) if len(cells) else odd
+        drop = texts(cells.iloc[:, 0]).str.startswith(_COMMENTS).to_numpy(bool, copy=True) if len(cells) else odd
         ignored["comment lines"] += int(drop.sum())
         rows = cells[odd & ~drop]
         at = np.flatnonzero(odd & ~drop)
@@ -154,10 +162,10 @@ class TableReader:
                 units[first] = True
                 ignored["lines of units"] += 1
                 self._units = dict(zip(cells.columns, words.iloc[first].str.strip("()[]"), strict=True))
-                self._times.stated = self._units[roles["time"]] + self._units.get(roles.get("date", " "), "")
+                self._times.reader.stated = "".join(self._units[label] for label in time_columns(roles))
             timeless = is_missing(text.iloc[at], self._options).to_numpy() & ~empty & ~units
             ignored.update({"empty rows": int(empty.sum()), "repeats of the header": int(header.sum())})
-            ignored[LostRows("rows with no time")] += int(timeless.sum())
+            ignored[NO_TIME] += int(timeless.sum())
             drop[at] = empty | header | units | timeless
         self._units = self._units or {}
         return cells[~drop] if drop.any() else cells
@@ -194,8 +202,14 @@ class TableReader:
         except PoslError as error:
             raise PoslError(f"{self._place.name}, {label!r}: {error}") from None
 
-    def _timed(self, readings: pd.DataFrame, cells: pd.DataFrame, roles: dict[str, str]) -> pd.DataFrame:
-        times, local = self._times.read(self._time_cells(cells), roles["time"])
+    def _timed(
+        self, readings: pd.DataFrame, cells: pd.DataFrame, roles: dict[str, str], ids: list[str]
+    ) -> pd.DataFrame:
+        times, local = self._times.read(cells, roles, ids)
+        if (target := self._options.settings.target) in readings:
+            read = readings[target].notna().to_numpy()
+            used = [roles["value"] if "name" in roles else self._choice.of(cells.columns, roles)[target]]
+            self.excerpt.add(cells[read], readings[read].assign(time=times[read].array), ids, self._times.labels, used)
         readings["time"] = to_utc(times, local, self._place, self._options).array
         self._trend += int(np.sign(np.diff(times.to_numpy().view("int64"))).sum())
         twice = readings["time"].isna().to_numpy()

@@ -19,9 +19,11 @@ from posl.readers.shared.signals import (
     unnumbered,
 )
 from posl.readers.tables.cells import distinct, is_missing, lenient_numbers
+from posl.readers.tables.columns import time_columns
 from posl.readers.tables.grids import Grid
 from posl.readers.tables.items import labelled_signal
 from posl_schemas.errors import PoslError
+from posl_schemas.loading import VITAL_SIGNS
 
 _ONLY_ARTERIAL_MMHG = 50  # The other pressures that monitors measure stay below this.
 
@@ -44,19 +46,20 @@ class ColumnChoice:
         """From each signal to its column."""
         labels = tuple(label for label in columns if label and label not in roles.values())
         if labels not in self._chosen:
-            self._chosen[labels] = self._choose(labels, plain(roles["time"]))
+            self._chosen[labels] = self._choose(labels, {*map(plain, time_columns(roles))})
         return self._chosen[labels]
 
-    def _choose(self, labels: tuple[str, ...], time: str) -> dict[str, str]:
+    def _choose(self, labels: tuple[str, ...], times: set[str]) -> dict[str, str]:
         options, target = self._options, self._options.settings.target
         found: dict[str, list[str]] = {}
         for label in labels:
             # What eICU calls sao2 is the pulse oximeter's; elsewhere it is a blood gas.
-            eicu = plain(label) == "sao2" and time == "observationoffset"
+            eicu = plain(label) == "sao2" and "observationoffset" in times
             signal = labelled_signal(label, options) or (signal_name("spo2", options) if eicu else None)
             if signal and is_wanted(signal, options):
                 found.setdefault(signal, []).append(label)
-        if time == "ds" and "y" in labels and target not in (*found, *options.columns) and "y" not in found:
+        is_open = target not in (*found, *options.columns, *VITAL_SIGNS) and "y" not in found
+        if is_open and "y" in labels and "ds" in times:
             found[target] = ["y"]  # Nixtla's and Prophet's name for the target.
         chosen = {}
         if target in found:

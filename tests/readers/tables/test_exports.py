@@ -58,7 +58,10 @@ def test_a_second_subject_in_a_later_chunk_is_seen(load, monkeypatch):
 
 def test_nixtla(load):
     content = "unique_id,ds,y\na,2024-03-21,74\nb,2024-03-22,95\n"
-    assert load(content) == [("a", {"map": 74}), ("b", {"map": 95})]
+    assert load(content) == [("a", {"y": 74}), ("b", {"y": 95})]
+    with pytest.raises(PoslError, match="only values of 'y'; --column map=NAME"):
+        load(content, "--model starter")
+    assert load(content, "--column map=y") == [("a", {"map": 74}), ("b", {"map": 95})]
     assert load(content, config=COUNTS) == [("a", {"cases": 74}), ("b", {"cases": 95})]
 
 
@@ -185,3 +188,67 @@ def test_a_likely_thousands_mark_is_asked_about(load, content):
     with pytest.raises(PoslError, match=r"'1\.200'.*--decimal ,"):
         load(content, config=COUNTS)
     assert load(content, "--decimal ,", config=COUNTS)[0][1]["cases"] == 1200
+
+
+def test_omop(load):
+    header = "measurement_id,person_id,measurement_concept_id,measurement_date,measurement_datetime,measurement_time,"
+    header += "value_as_number,visit_occurrence_id,visit_detail_id\n"
+    concepts = {21490852: 74, 21492241: 95, 3027018: 80, 3028074: 25}
+    for stamp in "2024-03-14 08:30:00", "":
+        rows = [f"{code},1,{code},2024-03-14,{stamp},08:30:00,{value},9,\n" for code, value in concepts.items()]
+        assert load(header + "".join(rows)) == [("9", {"map": 74, "hr": 80})]
+        assert load.observations[0].time == datetime(2024, 3, 14, 8, 30, tzinfo=UTC)
+
+
+def test_inspire(load):
+    rows = "7,1,1900,art_mbp,74\n7,1,1900,nibp_mbp,95\n8,1,1905,art_mbp,80\n"
+    assert load("op_id,subject_id,chart_time,item_name,value\n" + rows) == [("7", {"map": 74}), ("8", {"map": 80})]
+    assert load.observations[1].time == datetime(1970, 1, 2, 7, 45, tzinfo=UTC)
+
+
+def test_amsterdam(load):
+    rows = "3,6642,ABP gemiddeld,74,mmHg,60000\n3,6679,Niet invasieve bloeddruk gemiddeld,95,mmHg,60000\n"
+    rows += "3,6640,Hartfrequentie,80,/min,60000\n3,6640,Hartfrequentie,81,/min,120000\n"
+    read = load("admissionid,itemid,item,value,unit,measuredat\n" + rows)
+    assert read == [("3", {"map": 74, "hr": 80}), ("3", {"hr": 81})]
+    assert load.observations[0].time == datetime(1970, 1, 1, 0, 1, tzinfo=UTC)
+    with pytest.raises(PoslError, match="no column 'time'; it has 'admissionid'"):
+        load("admissionid,itemid,item,value,unit,when\n" + rows)
+
+
+def test_queensland(load):
+    content = (
+        "Time,RelativeTimeMilliseconds,Clock,HR,NBP (Mean),ART (Sys),ART (Mean),Num Patient Alarms\n"
+        "00:00:00_000,0,9:15,80,95,110,74,0\n00:00:01_024,1024,9:15,,95,,75,0\n00:00:02_048,2048,9:15,,95,,76,1\n"
+    )
+    assert [values for _, values in load(content)] == [{"map": 74, "sbp": 110, "hr": 80}, {"map": 75}, {"map": 76}]
+    assert load.observations[1].time == datetime(1970, 1, 1, 0, 0, 1, 24_000, tzinfo=UTC)
+
+
+def test_influx_has_a_subject_for_each_set_of_tags(load):
+    head = "#group,false,false,false,false,true,true,true,true\n#default,_result,,,,,,,\n"
+    head += ",result,table,_time,_value,_field,_measurement,cpu,host\n"
+    first = ",,0,2024-03-14T08:00:00Z,20,usage,cpu,0,a\n,,1,2024-03-14T08:00:00Z,80,idle,cpu,0,a\n"
+    content = f"{head}{first}\n{head},,2,2024-03-14T08:00:00Z,30,usage,cpu,0,b\n"
+    assert load(content, "--target usage") == [("0/a", {"usage": 20}), ("0/b", {"usage": 30})]
+
+
+@pytest.mark.parametrize(
+    ("content", "kind"),
+    [
+        ('<?xml version="1.0"?>\n<Bundle xmlns="http://hl7.org/fhir"><type value="batch"/></Bundle>', "FHIR XML"),
+        ('# An example\n\n```json\n{"resourceType": "Observation"}\n```\n', "Markdown"),
+        ('<ClinicalDocument xmlns="urn:hl7-org:v3"/>', "HL7 in XML"),
+        ("<!DOCTYPE html><html></html>", "a web page"),
+        ("<rows>\n<row/></rows>", "XML"),
+        ("cpu,host=a usage=20.5 1710403200000000000\n", "InfluxDB's line protocol"),
+        (b"SQLite format 3\0" + bytes(99), "an SQLite database"),
+        (b"%PDF-1.7\n", "a PDF"),
+        (b"\x89HDF\r\n\x1a\n", "an HDF5"),
+        (b"\xfd7zXZ\0", "an archive"),
+    ],
+    ids=range(10),
+)
+def test_a_format_that_is_not_read_is_named(load, content, kind):
+    with pytest.raises(PoslError, match=f"in.csv is {kind}.*which posl does not read: "):
+        load(content)

@@ -34,7 +34,7 @@ REFUSALS = [
         "",
         "a/1 b/1 a/1 b/1",
     ),
-    ("stay_id,mrn,minute,map\n,a,0,70\n", "--column subject_id=NAME", "mrn", "a"),
+    ("stay_id,who,minute,map\n,a,0,70\n", "--column subject_id=NAME", "who", "a"),
     ("minute,MAP,IBP1 Mean\n0,95,70\n", "--column map='IBP1 Mean'", "", "in"),
     ("minute,MAP,IBP1 Mean\n0,70,20\n", "--column map=MAP", "", "in"),
     ("minute,MBP,ABPm\n0,95,70\n", "--column map=ABPm", "", "in"),
