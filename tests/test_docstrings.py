@@ -11,7 +11,7 @@ import pytest
 import posl
 from posl.readers.keywords import Keywords
 from posl_models.ensemble import metalearners
-from posl_models.learners.historical import kinds
+from posl_models.learners.historical import base as historical
 from posl_models.learners.individual import library
 
 PUBLIC = {name: getattr(posl, name) for name in posl.__all__}
@@ -22,7 +22,7 @@ METHODS = {
     for member, method in inspect.getmembers(value, inspect.isroutine)
     if not member.startswith("_")
 }
-BUILT_IN = [path for module in (library, kinds, metalearners) for path in module.KINDS.values()]
+BUILT_IN = [path for module in (library, historical, metalearners) for path in module.KINDS.values()]
 
 
 def unexplained(value, docstring):

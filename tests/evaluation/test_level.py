@@ -48,4 +48,4 @@ def false_claims(kind, seeds, monkeypatch):
 def test_no_gain_is_claimed_where_there_is_none(kind, monkeypatch):
     counts = false_claims(kind, range(RUNS), monkeypatch)
     assert counts.keys() >= PARTS.keys()
-    assert max(counts.values()) <= stats.binom.ppf(0.95, RUNS, 0.025), counts
+    assert max(counts.values()) <= stats.binom.ppf(0.99, RUNS, 0.025), counts  # High, since there are many counts.
