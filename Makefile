@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 EXTRAS := dev,broker,bench,docs
 INSTALLED := $(VENV)/.installed
 
-.PHONY: accuracy bench install demo docs watch check test fuzz soak starter lint floors constraints
+.PHONY: accuracy bench install demo docs watch check test fuzz soak starter paths lint floors constraints
 
 install: $(INSTALLED)
 
@@ -29,6 +29,7 @@ docs: $(INSTALLED)
 
 accuracy: $(INSTALLED)
 	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/paths.py
 
 bench: $(INSTALLED)
 	$(BIN)/python benchmarks/engine.py
@@ -38,6 +39,10 @@ bench: $(INSTALLED)
 # Simulate the patients, and fit the model that the package holds.
 starter: $(INSTALLED)
 	$(BIN)/python -m posl.simulations.starter.training
+
+# Simulate series of many kinds, and fit the path network that the package holds. `make starter` must follow.
+paths: $(INSTALLED)
+	$(BIN)/python -m posl.simulations.series
 
 soak: $(INSTALLED)
 	PYTHONPATH=tests $(BIN)/python -m soak.run

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from posl.engine.forecaster import Forecaster
     from posl.evaluation.evaluate import evaluate
     from posl.evaluation.result import Evaluation
+    from posl.report.fan import plot
     from posl_models.ensemble.metalearners.base import MetaLearner
     from posl_models.learners.individual.base import Learner
     from posl_models.learners.individual.conformance import check_learner
@@ -33,6 +34,7 @@ __all__ = [
     "evaluate",
     "forecast",
     "load_settings",
+    "plot",
     "predict",
     "train",
 ]
@@ -54,6 +56,7 @@ _HOMES = {
     "evaluate": "posl.evaluation.evaluate",
     "forecast": "posl.api",
     "load_settings": "posl_schemas.loading",
+    "plot": "posl.report.fan",
     "predict": "posl.api",
     "train": "posl.api",
 }

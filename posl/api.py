@@ -3,16 +3,17 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from datetime import datetime
-from typing import Unpack
+from typing import Any, Unpack
 
 import pandas as pd
 
 from posl.engine.backtest import backtest
 from posl.engine.choosing import ModelLike, SettingsLike
 from posl.engine.driver import Driver
+from posl.engine.origins import at_the_end, origins_in_seconds
 from posl.output.tables import as_shown, to_frame
 from posl.readers.inputs import Data, take_inputs
-from posl.readers.keywords import Keywords
+from posl.readers.keywords import Keywords, zone_of
 from posl_models.pooled.model import PooledModel, with_columns
 from posl_models.training.sample import Sample
 from posl_schemas.errors import PoslError
@@ -34,8 +35,9 @@ def train(
         Changes on top of the default settings: a dictionary or the path of a TOML file. Whole `Settings` are taken as
         they are.
     **keywords
-        `target` is the signal to forecast. `step` is seconds or a span such as "1h", and `horizon` is steps, a span, or
-        a list of them. `future` is a table or file of planned signals for times after the last reading.
+        `target` is the signal to forecast. `step` is seconds or a span such as "1h", and `horizon` is steps, a span, a
+        list of them, or a path such as "1..48". `quantiles` are levels to give too, such as `[0.1, 0.5, 0.9]`.
+        `future` is a table or file of planned signals for times after the last reading.
         The others say how to read `data`, like the flags of the same names: `columns` and `units`
         (dictionaries, as in `columns={"map": "ART1"}`), `timezone`, `repeated_hour`, `date_order`, `time_unit`,
         `decimal`, `missing`, `encoding`, `sheet`, `drop_extra_cells`, `panel` and `as_is`.
@@ -66,6 +68,7 @@ def forecast(
     settings: SettingsLike = None,
     candidates: bool = False,
     refit_at: Sequence[datetime] = (),
+    origins: Iterable[Any] | None = None,
     **keywords: Unpack[Keywords],
 ) -> pd.DataFrame:
     """Replay a recording, and return what the pipeline would have said: a row for each step and horizon.
@@ -85,6 +88,8 @@ def forecast(
         Whether each candidate's prediction and weight are columns too.
     refit_at
         At each of these times, the pooled model is fitted anew on all of `data` before that time.
+    origins
+        Only the forecasts that were made at these times are returned. For a path, that saves most of the work.
     **keywords
         `target`, `step`, `horizon` and the reading options, as for `train`.
 
@@ -100,7 +105,15 @@ def forecast(
     399        2        11.0
     """
     return _backtest(
-        data, model, subjects, settings, from_end=False, candidates=candidates, refit_at=refit_at, **keywords
+        data,
+        model,
+        subjects,
+        settings,
+        from_end=False,
+        candidates=candidates,
+        refit_at=refit_at,
+        origins=origins,
+        **keywords,
     )
 
 
@@ -151,6 +164,7 @@ def _backtest(
     from_end: bool,
     candidates: bool = False,
     refit_at: Sequence[datetime] = (),
+    origins: Iterable[Any] | None = None,
     **keywords: Unpack[Keywords],
 ) -> pd.DataFrame:
     times = list(refit_at) if isinstance(refit_at, Iterable) else None
@@ -158,7 +172,15 @@ def _backtest(
         raise PoslError("`refit_at` must be a list of datetimes")
     inputs = take_inputs(data, subjects, model, settings, keywords)
     driver = Driver(inputs.model, inputs.settings)
-    frame = to_frame([batch.columns(candidates) for batch in backtest(driver, inputs.observations, times, from_end)])
+    observations = list(inputs.observations) if from_end else inputs.observations
+    if from_end:
+        driver.wanted = at_the_end(observations, inputs.settings)
+    elif origins is not None:
+        wanted = origins_in_seconds(origins, inputs.settings, zone_of(keywords.get("timezone")))
+        driver.wanted = lambda _, time: time in wanted
+    frame = to_frame([batch.columns(candidates) for batch in backtest(driver, observations, times, from_end)])
+    if origins is not None and (missed := len(wanted) - frame["time"].nunique()):
+        warnings.warn(f"no forecast was made at {missed:,} of the `origins`: each must be a step's start", stacklevel=3)
     if driver.rejects:
         warnings.warn(f"some observations were not used: {dict(driver.rejects)}", stacklevel=3)
     for shortfall in inputs.plans.shortfalls() if from_end and inputs.plans else ():

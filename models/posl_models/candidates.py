@@ -5,7 +5,7 @@ from collections.abc import Sized
 from typing import Annotated
 
 import numpy as np
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 from msgspec.structs import replace
 
 from posl_models.core import arrays
@@ -19,6 +19,7 @@ from posl_models.features.quality import QUALITIES
 from posl_models.features.signs import require_weights
 from posl_models.features.time.grid import EARLIEST, LATEST, MAX_STEP
 from posl_schemas.errors import NewerFormat, PoslError
+from posl_schemas.settings import PATH_CANDIDATES
 
 FORMAT_VERSION = 3
 # The quantiles of the change that a pooled model may predict, to guide the intervals.
@@ -26,6 +27,9 @@ QUANTILES = {"lower": 0.05, "upper": 0.95}
 # The columns of `predictions`, as changes from the last value: the pooled forecast, its `QUANTILES`, and then each
 # candidate's, where NaN is an abstention. Each pooled ensemble's weights for the candidates follow.
 POOLED, POOLED_LOWER, POOLED_UPPER, CHANGES = range(4)
+
+N_LEVELS = 11  # Of a path candidate's quantiles.
+NO_PATHS = np.empty((0, 0, len(PATH_CANDIDATES), N_LEVELS))
 
 _RANGES = {"step": (0, MAX_STEP), "time": (EARLIEST, LATEST), "quality": (0, len(QUALITIES) - 1)}
 _WHAT = "a record of candidates"
@@ -38,6 +42,7 @@ class Labels(Struct, frozen=True):
     horizons: tuple[int, ...]
     pooled_ensembles: tuple[str, ...]
     inputs: tuple[str, ...]
+    path_horizons: tuple[int, ...] = ()
 
     @property
     def columns(self) -> list[object]:
@@ -78,6 +83,8 @@ class Candidates(Struct, kw_only=True):
     rows: np.ndarray
     predictions: np.ndarray  # And by horizon. The adapted learners' are NaN, as the ensembler runs them.
     inputs: np.ndarray
+    paths: np.ndarray = field(default_factory=lambda: NO_PATHS)  # And by horizon, path candidate and level.
+    path_share: float = 0.0  # The pooled path network's first weight beside the simulated one's.
     silences: list[Silence] = []  # They come in records of their own, which have no rows.
 
     def __len__(self) -> int:
@@ -87,13 +94,19 @@ class Candidates(Struct, kw_only=True):
         which = np.arange(len(self))[chosen].tolist()
         lists = {name: [getattr(self, name)[i] for i in which] for name in ("subjects", "locations")}
         return replace(
-            self, **lists, **{name: getattr(self, name)[chosen] for name in ("rows", "predictions", "inputs")}
+            self,
+            **lists,
+            **{
+                name: getattr(self, name)[chosen]
+                for name in ("rows", "predictions", "inputs", *["paths"] * bool(self.labels.path_horizons))
+            },
         )
 
     def conform(self, labels: Labels) -> "Candidates":
         """As a learner with these settings would have sent it. What the sender lacked abstains."""
         if (own := self.labels) == labels:
             return self
+        paths = self.paths if own.path_horizons else np.empty((len(self), *NO_PATHS.shape[1:]))
         by_horizon = (own.horizons, labels.horizons)
         return replace(
             self,
@@ -101,6 +114,7 @@ class Candidates(Struct, kw_only=True):
             prior=relabel_prior(self.prior, by_horizon, (own.candidates, labels.candidates)),
             predictions=relabel(self.predictions, np.nan, None, by_horizon, (own.columns, labels.columns)),
             inputs=relabel(self.inputs, np.nan, None, (own.inputs, labels.inputs)),
+            paths=relabel(paths, np.nan, None, (own.path_horizons, labels.path_horizons)),
         )
 
     def encode(self) -> bytes:
@@ -135,6 +149,10 @@ class Candidates(Struct, kw_only=True):
             prediction_width(self.labels.candidates, self.labels.pooled_ensembles),
         )
         require(self.inputs, float, count, len(self.labels.inputs))
+        if n_path := len(self.labels.path_horizons):
+            require(self.paths, float, count, n_path, *NO_PATHS.shape[2:])
+        if not 0 <= self.path_share < 1:
+            raise ValueError("its path network's share makes no sense")
         require_weights(self.episode_weights)
         for name, (low, high) in _RANGES.items():
             if count and not low <= self.rows[name].min() <= self.rows[name].max() <= high:

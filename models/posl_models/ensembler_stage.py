@@ -20,6 +20,7 @@ from posl_models.episodes.alarm import OUTLOOK, Alarm, sound
 from posl_models.episodes.probability import EpisodeRisk
 from posl_models.forecasts import Forecasts, Form
 from posl_models.learners.individual.adapted import AdaptedInputs
+from posl_models.paths.mixing import PathMixer
 from posl_schemas.records import WarningEvent
 from posl_schemas.settings import Settings
 
@@ -33,14 +34,16 @@ class EnsemblerStage:
         self._form = Form(settings)
         self._layout, adapted = Layout(), AdaptedInputs(settings)
         layout, self._labels = self._layout, adapted.labels
-        self._delay = delay = Delay(layout, settings.horizons)
+        self._delay = delay = Delay(layout, settings.ensemble_horizons)
         said = delay.waiting(delay.keys("published"), WAITING).start
         delay.columns(published_width(len(settings.candidates)) - len(WAITING))
         self._given = slice(*(given := delay.columns(len(self._labels.columns))))
-        self._shift = None
-        if settings.risk.loss == "pinball":
+        if (
+            settings.has_path or settings.risk.loss == "pinball"
+        ):  # Then the ensembles' own forecast is not the last word.
             said = delay.waiting(delay.keys("interval"), WAITING).start
-            self._shift = QuantileShift(settings, layout, delay, said)
+        self._paths = PathMixer(settings, layout, delay, said, given.start) if settings.has_path else None
+        self._shift = QuantileShift(settings, layout, delay, said) if said and not self._paths else None
         self._adapted = adapted.library(layout, delay, given.start)
         self._blender = Blender(settings, layout, delay, given.start, said)
         self._calibrator = Calibrator(settings, layout, delay, said, given.start)
@@ -62,13 +65,14 @@ class EnsemblerStage:
         self._calibrator.run(batch)
         if self._shift:
             self._shift.run(batch)
+        lines = self._paths.run(batch, candidates.paths, candidates.path_share) if self._paths else batch.table
         if self._risk:
             self._risk.run(batch, candidates.episode_weights, outlooks)
-        sound(self._alarm, batch, outlooks, P_BELOW)
+        sound(self._alarm, batch, outlooks, lines, self._form.n_horizons, P_BELOW)
         self._delay.close(batch)
         held.write_back()
         changes = {i: self._alarm.end(old, self._form.grid) for i, old in ended}
-        return Forecasts(self._form, candidates, batch, outlooks, changes)
+        return Forecasts(self._form, candidates, batch, lines, outlooks, changes)
 
     def fall_silent(self, state: Floats, silence: Silence) -> list[WarningEvent]:
         """Raise `no_signal` in the subject's state, until its next step."""

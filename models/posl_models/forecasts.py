@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 
 from posl_models.candidates import POOLED, Candidates
-from posl_models.core.batch import NOT_ASKED, Batch, Records
+from posl_models.core.batch import NOT_ASKED, UNWANTED, Batch, Records
 from posl_models.core.compiled import Floats, Ints
 from posl_models.core.delay import by_row
+from posl_models.core.labels import relabel
 from posl_models.ensemble.published import FORECAST, LOWER, P_BELOW, SELECTED, UPPER, WEIGHTS, published_width, tally
 from posl_models.episodes.alarm import KINDS, NO_SIGNAL, Change, Standing, changes_between
 from posl_models.features.quality import QUALITIES
 from posl_models.features.time.grid import Grid
 from posl_schemas.records import CandidateForecast, Forecast, HorizonForecast, WarningEvent
-from posl_schemas.settings import Settings
+from posl_schemas.settings import PATH_CANDIDATES, Settings
 
 NO_SELECTION = "fallback"
 _EPOCH = datetime.fromtimestamp(0, UTC)
@@ -30,7 +31,9 @@ class Form:
 
     def __init__(self, settings: Settings) -> None:
         self.settings, self.settings_id = settings, settings.id
-        self.options = dict(enumerate([*settings.ensembles, *settings.candidates]))
+        self.names, self.n_horizons = settings.candidates + PATH_CANDIDATES * settings.has_path, len(settings.horizons)
+        self.options = dict(enumerate([*settings.ensembles, *self.names]))
+        self.levels = settings.levels
         self.grid, self._horizons = Grid(settings), np.array(settings.horizons)
 
     def due(self, rows: Records) -> Ints:
@@ -65,6 +68,7 @@ class Forecasts:
     form: Form
     candidates: Candidates
     batch: Batch
+    lines: Floats  # The `published` columns and then the quantiles, for each row and horizon.
     outlooks: Records
     ended: dict[int, list[Change]]
 
@@ -74,8 +78,8 @@ class Forecasts:
 
     @property
     def asked(self) -> Ints:
-        """The rows that have a forecast. `rows`, `table` and `columns` have only those."""
-        return np.flatnonzero(self.batch.rows["flags"] & NOT_ASKED == 0)
+        """The rows that have a forecast which is wanted. `rows`, `table` and `columns` have only those."""
+        return np.flatnonzero(self.batch.rows["flags"] & (NOT_ASKED | UNWANTED) == 0)
 
     @property
     def rows(self) -> Records:
@@ -83,28 +87,36 @@ class Forecasts:
 
     def table(self, first: int, count: int | None = None) -> Floats:
         """One of the `published` columns, or several, by row and horizon."""
-        return by_row(self.batch, len(self.settings.horizons))[
-            self.asked, :, slice(first, first + count) if count else first
-        ]
+        lines = self.lines[: len(self.outlooks) * self.form.n_horizons]
+        columns = lines[:, first : first + (count or 1)].reshape(len(self.outlooks), self.form.n_horizons, count or 1)
+        return columns[self.asked] if count else columns[self.asked, :, 0]
 
     @property
     def weights(self) -> Floats:
-        return self.table(WEIGHTS, len(self.candidates.labels.candidates))
+        return self.table(WEIGHTS, len(self.form.names))
 
     @property
     def predictions(self) -> Floats:
-        size = len(self.candidates.labels.candidates)
-        return self.table(WEIGHTS + size, size)
+        return self.table(WEIGHTS + len(self.form.names), len(self.form.names))
+
+    @property
+    def knot_weights(self) -> Floats:
+        """The weights within the ensembles, by row, knot and candidate."""
+        return self._at_knots()[..., WEIGHTS : WEIGHTS + len(self.settings.candidates)]
 
     @property
     def pooled(self) -> Floats:
-        return (
-            self.table(published_width(len(self.candidates.labels.candidates)) + POOLED) + self.rows["level"][:, None]
-        )
+        """The historical learners' blend, by row and horizon. Between the knots there is none."""
+        at_knots = self._at_knots()[..., published_width(len(self.settings.candidates)) + POOLED]
+        horizons = self.settings.ensemble_horizons, self.settings.horizons
+        return relabel(at_knots, np.nan, None, horizons) + self.rows["level"][:, None]
+
+    def _at_knots(self) -> Floats:
+        return by_row(self.batch, len(self.settings.ensemble_horizons))[self.asked]
 
     def tallies(self) -> Floats:
-        """By horizon: how earlier forecasts turned out at these steps."""
-        return tally(self.batch, len(self.settings.horizons))
+        """By knot: how earlier forecasts turned out at these steps."""
+        return tally(self.batch, len(self.settings.ensemble_horizons))
 
     def records(self) -> list[Forecast]:
         return list(self.each_record())
@@ -155,8 +167,8 @@ class Forecasts:
 
     def _answers(self) -> Iterator[HorizonForecast]:
         """By row and then by horizon. Mapping over whole columns costs half of what a loop over rows does."""
-        names, horizons = self.candidates.labels.candidates, self.form.settings.horizons
-        lines = self.batch.table[: len(self.outlooks) * len(horizons)]
+        names, horizons = self.form.names, self.form.settings.horizons
+        lines = self.lines[: len(self.outlooks) * len(horizons)]
         forecast, _, lower, upper, p_below, selected = lines[:, :WEIGHTS].T.tolist()
         weights = lines[:, WEIGHTS : WEIGHTS + len(names)].ravel().data
         predictions = _or_none(lines[:, WEIGHTS + len(names) : WEIGHTS + 2 * len(names)].ravel().tolist())
@@ -171,12 +183,16 @@ class Forecasts:
             _or_none(p_below),
             map(self.form.options.get, selected, repeat(NO_SELECTION)),
             map(dict, map(zip, repeat(names), repeat(candidates))),  # Each takes as many as there are names.
+            self._quantiles(lines) if self.form.levels else repeat(None),
         )
+
+    def _quantiles(self, lines: Floats) -> Iterator[dict[str, float]]:
+        return map(dict, map(zip, repeat(self.form.levels), lines[:, -len(self.form.levels) :].tolist()))
 
     def columns(self, candidates: bool = False) -> dict[str, Any]:
         """A row for each forecast and horizon. With `candidates`, each one's prediction and weight too."""
         given, asked, horizons = self.candidates, self.asked, self.settings.horizons
-        rows, said, names = given.rows[asked], self.table(0, WEIGHTS).reshape(-1, WEIGHTS), given.labels.candidates
+        rows, said, names = given.rows[asked], self.table(0, WEIGHTS).reshape(-1, WEIGHTS), self.form.names
 
         def each_horizon(values: Any) -> np.ndarray:
             return np.repeat(values, len(horizons))
@@ -207,6 +223,10 @@ class Forecasts:
             "warning": np.array(KINDS, object)[kind],
             "cause": np.array([None, "missing", "out_of_range"], object)[(kind == NO_SIGNAL) * (1 + (reading != 0))],
             "reading": np.where(reading != 0, reading, np.nan),
+            **{
+                f"q{level}": self.table(at).ravel()
+                for at, level in enumerate(self.form.levels, published_width(len(names)))
+            },
         }
 
 

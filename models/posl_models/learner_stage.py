@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from posl_models.candidates import CHANGES, POOLED, POOLED_LOWER, QUANTILES, Candidates, Silence
-from posl_models.core.batch import BATCH_SIZE, EXIT, REVISION, ROW, STALE, Batch, Gathered, Records
+from posl_models.core.batch import BATCH_SIZE, EXIT, REVISION, ROW, SEEN, STALE, UNWANTED, Batch, Gathered, Records
 from posl_models.core.compiled import Floats, kernel
 from posl_models.core.delay import Delay, by_row
 from posl_models.core.layout import Layout
@@ -28,10 +28,14 @@ from posl_models.learners.holidays import HolidayRest
 from posl_models.learners.individual.adapted import AdaptedInputs
 from posl_models.learners.individual.library import IndividualLibrary
 from posl_models.learners.outside import OutsideForecasts
+from posl_models.paths.learners import PathLearners, Views
 from posl_models.pooled.library import HistoricalLibrary
 from posl_models.pooled.model import PooledModel
 from posl_schemas.records import LOCATION, Baseline, Observation
 from posl_schemas.settings import Settings
+
+_UNKNOWN = (math.nan,) * 4
+Wanted = Callable[[str, int], bool]  # Whether the forecast of that subject at that time will be used.
 
 
 class LearnerStage:
@@ -44,7 +48,7 @@ class LearnerStage:
         self._settings, self._on_model_failure = settings, on_model_failure
         self._layout = layout = Layout()
         self._subjects, self._codec = Subjects(settings, layout), SubjectCodec(settings, layout)
-        self._summariser, self._delay = Summariser(settings, layout), Delay(layout, settings.horizons)
+        self._summariser, self._delay = Summariser(settings, layout), Delay(layout, settings.ensemble_horizons)
         features, self._adapted = self._summariser.names, AdaptedInputs(settings)
         self._sent = self._delay.columns(len(self._adapted.labels.columns)).stop
         first = CHANGES + len(settings.historical)
@@ -52,10 +56,12 @@ class LearnerStage:
         self._outside, self._first_outside = OutsideForecasts(settings, features), first + len(settings.individual)
         self._historical = HistoricalLibrary(settings, None)
         self._holidays = HolidayRest(settings, features)
+        self._paths = PathLearners(settings, features, layout) if settings.has_path else None
         self._quality, self._approach = QualityCheck(settings), Approach(settings, features)
         self._signs = Signs(settings, features)
         self._bad_side = POOLED_LOWER + [*QUANTILES].index(self._signs.quantile)
         self._surge = features.index(VOLATILITY), degree_of(settings) * settings.risk.guards[2]
+        self.batch_size = min(BATCH_SIZE, 16 * BATCH_SIZE // len(settings.horizons))  # In inputs. A path takes memory.
         self.counts = self._subjects.counts  # Of resent and backfilled observations, since the caller cleared it.
         self.named_fields = NamedFields(settings)
 
@@ -74,22 +80,31 @@ class LearnerStage:
         return state.clock.held if isinstance(state, SubjectState) else None
 
     def process(
-        self, states: States[Any], inputs: Sequence[tuple[int, Observation]], model: PooledModel | None
+        self,
+        states: States[Any],
+        inputs: Sequence[tuple[int, Observation]],
+        model: PooledModel | None,
+        wanted: Wanted | None = None,
     ) -> tuple[Candidates, list[tuple[int, Refusal]]]:
         """Each input, and each refusal, comes with its position in the stream. Positions must rise."""
         closed, refusals = self._subjects.close_steps(states, inputs)
-        return self._predict(closed, self._learn(closed), model), refusals
+        return self._forecast(closed, model, wanted), refusals
 
     def process_stay(self, steps: Sequence[Step], model: PooledModel | None, since: float) -> Iterator[Candidates]:
         """For steps that have been closed before, from a blank state. The model serves from that time on."""
         numbers = self._layout.new()
-        for (is_served, _), run in groupby(enumerate(steps), lambda at: (at[1].time >= since, at[0] // BATCH_SIZE)):
+        for (is_served, _), run in groupby(
+            enumerate(steps), lambda at: (at[1].time >= since, at[0] // self.batch_size)
+        ):
             closed = [Closed("", position, 0, numbers, step) for position, step in run]
-            yield self._predict(closed, self._learn(closed), model if is_served else None)
+            yield self._forecast(closed, model if is_served else None)
 
     def absorb(self, states: States[Any], inputs: Sequence[tuple[int, Observation]]) -> None:
         """Leave the states as `process` would, for less: to replay inputs whose outputs have been sent."""
-        self._learn(self._subjects.close_steps(states, inputs)[0])
+        closed, _ = self._subjects.close_steps(states, inputs)
+        for each in closed:
+            each.flags |= UNWANTED | SEEN
+        self._learn(closed)
 
     def silence_of(self, subject: str, state: SubjectState | Group | None, position: int) -> Silence | None:
         """What is last known of a subject that no input before `position` brought news of, if its stay goes on."""
@@ -113,7 +128,15 @@ class LearnerStage:
     def decode_state(self, data: bytes) -> SubjectState | Group:
         return self._codec.decode(data)
 
-    def _learn(self, closed: list[Closed]) -> Batch:
+    def _forecast(self, closed: list[Closed], model: PooledModel | None, wanted: Wanted | None = None) -> Candidates:
+        if model is not self._historical.model:
+            self._take_up(model)
+        for each in closed if wanted or self._paths else ():
+            each.flags |= UNWANTED * bool(wanted and not wanted(each.subject, each.step.time))
+            each.flags |= SEEN * self._historical.has_seen(each.subject, each.step.time)
+        return self._predict(closed, *self._learn(closed))
+
+    def _learn(self, closed: list[Closed]) -> tuple[Batch, Views | None]:
         """Update each subject's summary and individual learners, and have those predict."""
         rows = np.array([_row(each) for each in closed], ROW)
         packed = bytearray().join([each.step.readings + each.step.context for each in closed])
@@ -125,17 +148,18 @@ class LearnerStage:
         batch = self._delay.open(held.states, held.slots, rows, z)
         self._individual.run(batch)
         self._delay.close(batch)
+        views = self._paths.look(batch) if self._paths else None
         held.write_back()
-        return batch
+        return batch, views
 
-    def _predict(self, closed: list[Closed], batch: Batch, model: PooledModel | None) -> Candidates:
+    def _predict(self, closed: list[Closed], batch: Batch, views: Views | None) -> Candidates:
         """Add all that needs no state."""
         rows, z, labels = batch.rows, batch.z, self._adapted.labels
         baselines, predictions = [each.step.baseline for each in closed], by_row(batch, len(labels.horizons))
         self.named_fields.note(baselines)
         if self._settings.risk.subject_weight:
             rows["weight"] *= subject_weights(self._settings, baselines)
-        self._ask(model, batch, baselines)
+        self._ask(batch, baselines)
         self._outside.fill(z, predictions, self._first_outside)
         self._approach.flag(rows, z)
         inputs, nearest = self._adapted.select(z, batch.table), self._signs.nearest
@@ -152,39 +176,37 @@ class LearnerStage:
             predictions=predictions[..., : self._sent],
             inputs=inputs,
         )
+        if self._paths and views:
+            path = self._historical.path
+            candidates.paths, candidates.path_share = self._paths.predict(z, views, path), path.share if path else 0.0
         is_new = [not each.flags & REVISION for each in closed]
         return candidates if all(is_new) else candidates.take(np.array(is_new))
 
-    def _ask(self, model: PooledModel | None, batch: Batch, baselines: Sequence[Baseline]) -> None:
+    def _take_up(self, model: PooledModel | None) -> None:
         try:
-            if model is not self._historical.model:
-                self._historical = HistoricalLibrary(self._settings, model)
+            self._historical = HistoricalLibrary(self._settings, model)
+        except Exception as error:
+            self._give_up(model, error)
+
+    def _give_up(self, model: PooledModel | None, error: Exception) -> None:
+        if model is None or self._on_model_failure is None:
+            raise error
+        self._on_model_failure(model, error)
+        self._historical = HistoricalLibrary(self._settings, None)
+
+    def _ask(self, batch: Batch, baselines: Sequence[Baseline]) -> None:
+        try:
             self._historical.run(batch.rows, batch.z, baselines, batch.table)
         except Exception as error:
-            if model is None or self._on_model_failure is None:
-                raise
-            self._on_model_failure(model, error)
-            self._historical = HistoricalLibrary(self._settings, None)
+            self._give_up(self._historical.model, error)
             batch.table[:, : CHANGES + len(self._settings.historical)] = np.nan
             batch.table[:, CHANGES + len(self._settings.candidates) : self._sent] = np.nan
 
 
 def _row(closed: Closed) -> tuple[float, ...]:
     """The summary fills in the rest."""
-    step, unknown = closed.step, math.nan
-    return (
-        closed.position,
-        step.number,
-        step.time,
-        closed.flags,
-        0,
-        unknown,
-        unknown,
-        unknown,
-        unknown,
-        1,
-        step.out_of_range or 0,
-    )
+    step = closed.step
+    return closed.position, step.number, step.time, closed.flags, 0, *_UNKNOWN, 1, step.out_of_range or 0
 
 
 @kernel

@@ -36,8 +36,9 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         "--step", metavar="TIME", help="such as 30s, 1h, 1bd or 1mo (default: with --target, the recordings' cadence)"
     )
     parser.add_argument(
-        "--horizon", metavar="TIME", help="how far ahead, such as 24h or a number of steps, with commas between several"
+        "--horizon", metavar="TIME", help="how far ahead, in steps or such as 24h; several as 5,15, or a path as 1..48"
     )
+    parser.add_argument("--quantiles", metavar="LEVELS", help="quantiles to give too, such as 0.1,0.5,0.9")
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -157,7 +158,7 @@ def choice_of(args: argparse.Namespace) -> "Choice":
     from posl.engine.task import Task
 
     if "choice" not in args:
-        model, task = as_model(getattr(args, "model", None)), Task(args.target, args.step, args.horizon)
+        model, task = as_model(getattr(args, "model", None)), Task(args.target, args.step, args.horizon, args.quantiles)
         args.choice = Choice(model, args.config, args.preset, task, getattr(args, "timezone", None))
     return cast(Choice, args.choice)
 

@@ -55,7 +55,7 @@ def _pick_among_the_settings(args: argparse.Namespace) -> int | None:
     from posl.engine.task import steps_in
 
     choice = options.choice_of(args)
-    if args.horizon is None or "," in args.horizon or choice.follows_cadence:
+    if args.horizon is None or "," in args.horizon or ".." in args.horizon or choice.follows_cadence:
         return None
     without = replace(choice, task=replace(choice.task, horizon=None))
     if (steps := steps_in(args.horizon, without.settings().step)) not in without.settings().horizons:

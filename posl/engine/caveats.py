@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from posl_models.pooled.model import PooledModel, contents_of
-from posl_models.training.sample import SUBJECT_HASHES, subject_hash
+from posl_models.pooled.model import SUBJECT_HASHES, PooledModel, contents_of, subject_hash
 
 REJECT_CAUSES = {
     "late": "a later step had already begun",

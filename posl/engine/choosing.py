@@ -10,10 +10,10 @@ import msgspec
 
 from posl.engine.model_settings import harm_in
 from posl.engine.task import Task
-from posl_models.pooled.model import PooledModel
+from posl_models.pooled.model import PooledModel, contents_of
 from posl_schemas.errors import PoslError, warn_of
 from posl_schemas.loading import Changes, Config, change_settings, load_settings, read_changes
-from posl_schemas.settings import KafkaSettings, Settings
+from posl_schemas.settings import MAX_KNOTS, KafkaSettings, Settings
 
 ModelLike: TypeAlias = PooledModel | str | os.PathLike[str] | None
 SettingsLike: TypeAlias = Settings | Config
@@ -84,6 +84,8 @@ class Choice:
         if self.zone and not settings.timezone and (not stored or stored.timezone == self.zone.key):
             settings = msgspec.structs.replace(settings, timezone=self.zone.key)
         if self.model:
+            named = (isinstance(self.config, Settings) and not task) or "knots" in self._changes().table
+            settings = settings if named else _at_the_knots_of(self.model, settings)
             self.model.check(settings)
         if stored and harm and settings.id != stored.id:
             warn_of(f"your changes apply to the default settings; the stored ones are not taken, because {harm}")
@@ -108,3 +110,15 @@ class Choice:
 
     def _is_open(self, name: str) -> bool:
         return not (self.model or isinstance(self.config, Settings) or name in self._changes().table)
+
+
+def _at_the_knots_of(model: PooledModel, settings: Settings) -> Settings:
+    """The ensembles run where the model has historical learners, and its path network serves the other horizons."""
+    fitted, wanted = model.settings.ensemble_horizons, set(settings.horizons)
+    if wanted <= set(fitted):
+        knots = fitted if model.settings.knots and settings.horizons == model.settings.horizons else ()
+    elif contents_of(model).path:
+        knots = fitted
+    else:
+        knots = tuple(sorted({*settings.knots, *wanted.intersection(fitted)}))[:MAX_KNOTS] if settings.knots else ()
+    return msgspec.structs.replace(settings, knots=knots)

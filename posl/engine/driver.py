@@ -12,7 +12,7 @@ from posl_models.core.batch import BATCH_SIZE
 from posl_models.core.compiled import Floats
 from posl_models.ensembler_stage import EnsemblerStage
 from posl_models.forecasts import Forecasts
-from posl_models.learner_stage import LearnerStage
+from posl_models.learner_stage import LearnerStage, Wanted
 from posl_models.pooled.model import PooledModel
 from posl_schemas.records import Forecast, Observation, WarningEvent
 from posl_schemas.settings import Settings
@@ -34,6 +34,7 @@ class Driver:
         self.model, self.settings = model, settings
         self.rejects: Counter[str] = Counter()
         self.owed = Owed()
+        self.wanted: Wanted | None = None  # For tables: the other rows are left out of them.
         self.learner, self.ensembler = LearnerStage(self.settings), EnsemblerStage(self.settings)
         self.learner_states = _States()
         self.ensembler_states: dict[str, Floats] = {}
@@ -41,10 +42,10 @@ class Driver:
 
     def batches(self, observations: Iterable[Observation]) -> Iterator[Forecasts]:
         inputs = zip(self._positions, observations, strict=False)
-        while batch := list(islice(inputs, BATCH_SIZE)):
+        while batch := list(islice(inputs, min(BATCH_SIZE, self.learner.batch_size))):
             now = time.monotonic()
             self.forget(now - self.settings.idle_seconds)
-            candidates, refusals = self.learner.process(self.learner_states, batch, self.model)
+            candidates, refusals = self.learner.process(self.learner_states, batch, self.model, self.wanted)
             for _, refusal in refusals:
                 self.rejects[refusal.reason] += 1
             self.learner_states.note(now)

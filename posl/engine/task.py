@@ -1,8 +1,9 @@
 """What is to be forecast, as people say it: a target, a step of "1h" and a horizon of "24h"."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from numbers import Real
 from typing import Any, TypeAlias
 
 from posl_schemas.errors import PoslError
@@ -19,6 +20,7 @@ class Task:
     target: str | None = None
     step: SpanLike | None = None
     horizon: SpanLike | Sequence[SpanLike] | None = None
+    quantiles: str | Iterable[float] | None = None
 
     def changes(self, step: Span) -> dict[str, Any]:
         """To settings that have this `step`.
@@ -33,8 +35,25 @@ class Task:
             changes |= step_changes(step := Span.parse(self.step, "--step"))
         if (given := self.horizon) is not None:
             spans = given.split(",") if isinstance(given, str) else given if isinstance(given, Sequence) else [given]
-            changes["horizons"] = [steps_in(span, step) for span in spans]
+            changes["horizons"] = [steps for span in spans for steps in _horizons_in(span, step)]
+        if (levels := self.quantiles) is not None:
+            listed = (
+                levels.split(",") if isinstance(levels, str) else levels if isinstance(levels, Iterable) else [levels]
+            )
+            # NumPy's numbers are taken too, and 0.30000000000000004 is meant to be 0.3.
+            changes["quantiles"] = [round(float(each), 10) if isinstance(each, Real) else each for each in listed]
         return changes
+
+
+def _horizons_in(span: SpanLike, step: Span) -> range:
+    """
+    >>> _horizons_in("1..2h", Span(1800))
+    range(1, 5)
+    """
+    first, dots, last = span.partition("..") if isinstance(span, str) else (span, "", "")
+    if not (horizons := range(steps_in(first, step), steps_in(last if dots else first, step) + 1)):
+        raise PoslError(f"--horizon {span} must go from the nearest to the furthest")
+    return horizons
 
 
 def steps_in(horizon: SpanLike, step: Span) -> int:

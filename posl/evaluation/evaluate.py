@@ -6,22 +6,25 @@ from functools import partial
 from typing import Unpack
 
 import pandas as pd
+from msgspec.structs import replace
 
 from posl.engine.choosing import Choice, ModelLike, SettingsLike, as_model
 from posl.engine.driver import Driver
 from posl.evaluation.folds import cross_validate
-from posl.evaluation.methods import OTHERS, cases_of, notes_on, score_methods, score_personalising
+from posl.evaluation.methods import BASELINES, OTHERS, cases_of, notes_on, score_methods, score_personalising
 from posl.evaluation.result import Evaluation
 from posl.output.tables import COLUMNS
 from posl.readers.inputs import Data, take_inputs
 from posl.readers.keywords import Keywords
 from posl.scoring.clinical import score_clinical
+from posl.scoring.paths import score_path
 from posl.scoring.steps import replay
 from posl.scoring.strata import noting_baselines
 from posl_models.pooled.model import PooledModel
 from posl_schemas.errors import PoslError, warn_of
 from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings
+from posl_schemas.tailoring import FEW_HORIZONS
 
 Models = ModelLike | Sequence[ModelLike] | Mapping[str, ModelLike]
 
@@ -83,6 +86,7 @@ def evaluate_observations(
     choice: Choice,
 ) -> Evaluation:
     """`settings` are the first model's. Where `choice` changes those, it changes each other model's own too."""
+    settings = _with_deciles(settings)
     baselines: dict[str, Baseline] = {}
     recording = list(noting_baselines(observations, baselines))
     backtests: dict[str, pd.DataFrame] = {}
@@ -107,11 +111,23 @@ def evaluate_observations(
             f"no forecast can be scored, since {settings.target!r} was never read both at a scored step and {ahead} "
             f"later: check the horizon, and the step of {settings.step}"
         )
-    table, forecasts = score_methods(cases, columns), pd.DataFrame(cases[[*COLUMNS, "outcome"]])
+    table, forecasts = (
+        score_methods(cases, columns),
+        pd.DataFrame(cases[[*COLUMNS, "outcome", *(f"q{level}" for level in settings.levels)]]),
+    )
     first = next(iter(backtests.values()))
     tested = first if models else first[first["time"] >= cases["time"].min()]  # The folds trained on what came before.
     clinical, notes = partial(score_clinical, tested, settings, baselines), [*notes_on(table, [*columns])]
-    return Evaluation(table, forecasts, settings, method, score_personalising(cases), notes, clinical)
+    is_path = bool(settings.quantiles) or len(settings.horizons) > FEW_HORIZONS
+    simple = {name: column for name, column in columns.items() if name in backtests or name in BASELINES}
+    path = score_path(cases, first, simple, settings) if is_path else None
+    return Evaluation(table, forecasts, settings, method, score_personalising(cases), notes, clinical, path)
+
+
+def _with_deciles(settings: Settings) -> Settings:
+    """A path has a distribution anyway, so its quantile loss costs nothing."""
+    deciles = tuple(level / 10 for level in range(1, 10))
+    return replace(settings, quantiles=deciles) if settings.knots and not settings.quantiles else settings
 
 
 def _name(model: ModelLike, among: int) -> str:

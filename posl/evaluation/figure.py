@@ -15,7 +15,9 @@ _STEPS_DRAWN = 200
 def draw(
     table: pd.DataFrame, forecasts: pd.DataFrame, settings: Settings, subject: str | None, horizon: int | None
 ) -> Figure:
-    horizon = int(table["horizon"].iloc[0]) if horizon is None else horizon
+    horizon = (
+        (settings.main_horizon if settings.knots else int(table["horizon"].iloc[0])) if horizon is None else horizon
+    )
     rows, cases = table[table["horizon"] == horizon], forecasts[forecasts["horizon"] == horizon]
     if rows.empty:
         raise PoslError(f"the horizon {horizon!r} is not among those scored, {table['horizon'].unique().tolist()}")

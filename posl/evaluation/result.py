@@ -14,6 +14,7 @@ from posl.output.terminal import printable
 from posl.scoring.clinical import Clinical
 from posl.scoring.intervals import Estimate
 from posl_schemas.settings import Settings
+from posl_schemas.tailoring import FEW_HORIZONS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +38,8 @@ class Evaluation:
         A row for each horizon and part of personalising.
     notes
         Pairs of a horizon and what its figures leave out.
+    path
+        For many horizons, or with `quantiles`: a row for each method, with its MASE and quantile loss over all of them.
 
     Examples
     --------
@@ -57,17 +60,22 @@ class Evaluation:
     personalising: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["horizon", "part"]))
     notes: list[tuple[int, str]] = field(default_factory=list)
     _clinical: Callable[[], Clinical] | None = None  # Worked out on demand, since only `to_dict` shows them.
+    path: pd.DataFrame | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """What `posl evaluate --json` prints. A figure that there is not is None."""
-        return {
-            "target": self.settings.target,
-            "step_seconds": self.settings.step_seconds,
-            "method": self.method,
-            "scores": _records(self.table),
-            "personalising": _records(self.personalising),
-            "notes": [{"horizon": horizon, "note": note} for horizon, note in self.notes],
-        } | (self._clinical().to_dict() if self._clinical else {})
+        return (
+            {
+                "target": self.settings.target,
+                "step_seconds": self.settings.step_seconds,
+                "method": self.method,
+                "scores": _records(self.table),
+                "personalising": _records(self.personalising),
+                "notes": [{"horizon": horizon, "note": note} for horizon, note in self.notes],
+            }
+            | (self._clinical().to_dict() if self._clinical else {})
+            | ({} if self.path is None else {"path": _records(self.path)})
+        )
 
     def plot(self, subject: str | None = None, horizon: int | None = None) -> "Figure":
         """A matplotlib figure of the methods' errors, and of one subject's latest forecasts beside what happened.
@@ -99,8 +107,8 @@ class Evaluation:
         return "\n".join([*parts, f"<p><small>{html.escape(self._key())}</small></p>"])
 
     def _by_horizon(self) -> list[tuple[str, pd.DataFrame, list[str]]]:
-        parts = []
-        for horizon in self.table["horizon"].unique().tolist():
+        parts = [] if self.path is None else [self._whole_path(self.path)]
+        for horizon in self.table["horizon"].unique().tolist() if self._shows_horizons else ():
             rows, step = self.table[self.table["horizon"] == horizon].set_index("method"), self.settings.step
             first = rows.iloc[0]
             title = (
@@ -119,9 +127,32 @@ class Evaluation:
             parts.append((title, pd.DataFrame(columns).rename_axis(None), verdict))
         return parts
 
+    @property
+    def _shows_horizons(self) -> bool:
+        return len(self.settings.horizons) <= FEW_HORIZONS
+
+    def _whole_path(self, path: pd.DataFrame) -> tuple[str, pd.DataFrame, list[str]]:
+        settings, rows = self.settings, path.set_index("method").rename_axis(None)
+        title = (
+            f"{settings.target}, at {len(settings.horizons):,} horizon(s) up to {settings.step.times(max(settings.horizons))} "
+            f"ahead: {len(self.forecasts):,} forecasts of {self.forecasts['subject_id'].nunique():,} subject(s)"
+        )
+        columns = {
+            "MASE": rows["mase"].map(_in_unit),
+            "Quantile loss": rows["quantile_loss"].map(_in_unit),
+            f"In the {settings.coverage * 100:g}% interval": rows["coverage"].map(_share),
+        }
+        return title, pd.DataFrame(columns).replace("nan", ""), []
+
     def _key(self) -> str:
+        path = (
+            " MASE is the median's error over the subject's mean change in one season. The quantile loss is twice the "
+            "pinball loss over the outcomes' size, with a simple method's forecast for each of its quantiles."
+        ) * (self.path is not None)
+        if not self._shows_horizons:
+            return f"{self.method}{path} Less is better. `table`, or --json, has each horizon with its intervals."
         return (
-            f"{self.method} MAE and RMSE are in the target's unit. The MSE ratio is the squared error over the last "
+            f"{self.method}{path} MAE and RMSE are in the target's unit. The MSE ratio is the squared error over the last "
             "value's, so under 1 is better. Each subject counts once, and ratios are geometric means. Brackets are "
             "95% intervals, which allow for shocks that subjects share."
         )

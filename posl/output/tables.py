@@ -47,14 +47,19 @@ def as_shown(frame: pd.DataFrame, settings: Settings) -> pd.DataFrame:
 
 
 def records_to_frame(records: Iterable[Forecast]) -> pd.DataFrame:
+    records = list(records)
+    levels = list({level: None for record in records for ahead in record.horizons for level in ahead.quantiles or ()})
+    names = [*COLUMNS, *(f"q{level}" for level in levels)]
     rows = [
         (
             *(record.subject_id, record.time.replace(tzinfo=None), ahead.horizon),
             *(ahead.forecast, ahead.lower, ahead.upper, ahead.p_below),
             *(record.last_value, record.target_age, record.quality, ahead.selected, record.model_id),
             *(ahead.target_time.replace(tzinfo=None), record.p_episode, record.warning, record.cause, record.reading),
+            *map((ahead.quantiles or {}).get, levels),
         )
         for record in records
         for ahead in record.horizons
     ]
-    return to_frame([dict(zip(COLUMNS, np.array(rows, object).reshape(-1, len(COLUMNS)).T, strict=True))])
+    frame = to_frame([dict(zip(names, np.array(rows, object).reshape(-1, len(names)).T, strict=True))])
+    return frame.astype(dict.fromkeys(names[len(COLUMNS) :], "float64"))

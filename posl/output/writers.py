@@ -3,7 +3,7 @@
 import gzip
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -11,8 +11,8 @@ import msgspec
 import numpy as np
 import pandas as pd
 
-from posl.output.tables import COLUMNS, TIMES, as_shown, to_frame
-from posl_schemas.errors import PoslError
+from posl.output.tables import TIMES, as_shown, to_frame
+from posl_schemas.errors import PoslError, warn_of
 from posl_schemas.files import atomic_path
 from posl_schemas.records import WarningEvent
 from posl_schemas.settings import Settings
@@ -25,12 +25,18 @@ Write = Callable[[pd.DataFrame], None]
 
 
 class Table:
-    def __init__(self, write: Write) -> None:
-        self.rows = 0
-        self._write = write
+    """Its columns are those of the first rows, since only they say which quantiles there are."""
+
+    def __init__(self, begin: Callable[[pd.DataFrame], Write]) -> None:
+        self.rows, self._begin = 0, begin
+        self.columns: list[str] = []
 
     def write(self, frame: pd.DataFrame) -> None:
-        self._write(frame)
+        if not self.columns:
+            self.columns, self._write = list(frame), self._begin(frame.head(0))
+        if new := frame.columns.difference(self.columns).tolist():
+            warn_of(f"later forecasts have {', '.join(new)}, for which the file has no column")
+        self._write(frame.reindex(columns=self.columns))
         self.rows += len(frame)
 
 
@@ -41,15 +47,19 @@ def write_forecasts(path: str | os.PathLike[str], settings: Settings | None = No
     suffix = Path(name.removesuffix(".gz")).suffix
     if suffix in (".xlsx", ".xls"):
         raise PoslError(f"{path}: forecasts are written as .csv, which spreadsheets open, as .parquet or as .jsonl")
-    with atomic_path(Path(path)) as draft:
+    with atomic_path(Path(path)) as draft, ExitStack() as files:
         if suffix in (".parquet", ".pq"):
-            with _parquet(draft, as_shown(to_frame([]), settings) if settings else to_frame([])) as write:
-                yield Table(write)
-            return
-        opener: Any = gzip.open if name.endswith(".gz") else open
-        with opener(draft, "wt", encoding="utf-8", newline="") as file:
-            is_json = suffix in (".jsonl", ".ndjson", ".json")
-            yield Table(_json_lines(file) if is_json else _delimited(file, "\t" if suffix == ".tsv" else ","))
+            table = Table(lambda empty: files.enter_context(_parquet(draft, empty)))
+        else:
+            opener: Any = gzip.open if name.endswith(".gz") else open
+            file = files.enter_context(opener(draft, "wt", encoding="utf-8", newline=""))
+            is_json, separator = suffix in (".jsonl", ".ndjson", ".json"), "\t" if suffix == ".tsv" else ","
+            table = Table(lambda empty: _json_lines(file) if is_json else _delimited(file, separator, list(empty)))
+        if settings:
+            table.write(as_shown(to_frame([]), settings).assign(**{f"q{level}": np.nan for level in settings.levels}))
+        yield table
+        if not table.columns:
+            table.write(to_frame([]))
 
 
 @contextmanager
@@ -70,14 +80,14 @@ def _with_iso_times(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**{name: np.datetime_as_string(each, timezone="UTC") for name, each in times.items()})
 
 
-def _delimited(file: TextIO, separator: str) -> Write:
+def _delimited(file: TextIO, separator: str, columns: list[str]) -> Write:
     def write(frame: pd.DataFrame) -> None:
         text = {name: _as_text(frame[name]) for name in ("subject_id", "selected")}
         _with_iso_times(frame).assign(**text).to_csv(
             file, sep=separator, header=False, index=False, lineterminator="\r\n"
         )
 
-    file.write(separator.join(COLUMNS) + "\r\n")
+    file.write(separator.join(columns) + "\r\n")
     return write
 
 

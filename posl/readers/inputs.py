@@ -38,7 +38,7 @@ def take_inputs(
     data: Data, subjects: Data, given: ModelLike, settings: SettingsLike, keywords: Mapping[str, Any]
 ) -> Inputs:
     with errors_as_keywords():
-        model, task = as_model(given), Task(*map(keywords.get, ("target", "step", "horizon")))
+        model, task = as_model(given), Task(*map(keywords.get, ("target", "step", "horizon", "quantiles")))
         choice = Choice(model, settings, task=task, zone=zone_of(keywords.get("timezone")))
         if choice.has_no_target:
             implied = own_target(data, ReadOptions(load_settings(), columns=keywords.get("columns", {})))

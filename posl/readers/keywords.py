@@ -37,6 +37,7 @@ class Keywords(_Plain, total=False):
     target: str | None
     step: SpanLike | None
     horizon: SpanLike | Sequence[SpanLike] | None
+    quantiles: Sequence[float] | None
     timezone: str | ZoneInfo | None
     missing: str | Sequence[str]
     future: Any

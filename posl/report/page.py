@@ -35,7 +35,7 @@ class Report:
 
     def __init__(self, driver: Driver, observations: Iterable[Observation], horizon: int | None = None) -> None:
         self._settings = settings = driver.settings
-        self._horizon = settings.horizons[0] if horizon is None else horizon
+        self._horizon = settings.main_horizon if horizon is None else horizon
         if self._horizon not in settings.horizons:
             raise PoslError(f"the horizon {horizon} is not among the settings' horizons, {list(settings.horizons)}")
         baselines: dict[str, Baseline] = {}
@@ -49,7 +49,8 @@ class Report:
     def page(self, sources: Sequence[str], draw: Sequence[str] = ()) -> str:
         """`draw` names the subjects to draw."""
         settings, horizon, episodes = self._settings, self._horizon, self._clinical.episodes
-        horizons = {ahead: self._figures(ahead) for ahead in settings.horizons}
+        shown = [each for each in settings.horizons if each in (*settings.ensemble_horizons, self._horizon)]
+        horizons = {ahead: self._figures(ahead) for ahead in shown}
         steps = self._steps[self._steps["horizon"] == horizon]
 
         subjects = horizons[horizon]["subjects"]

@@ -12,12 +12,17 @@ SERIES = ["subject_id", "horizon", "stay"]
 SMOOTHING_RATES = (1.0, 0.85, 0.7, 0.55, 0.4, 0.3, 0.2, 0.14, 0.1, 0.06, 0.03, 0.01, 0.003, 0.0)
 
 
-def seasonal_naive(steps: pd.DataFrame, settings: Settings) -> Floats:
-    """The latest known value at the target's time of day, or for longer steps at its point of the week or the year."""
+def season_of(settings: Settings) -> int:
+    """In steps: the day, or for longer steps the week or the year. With none, it is one step."""
     named = [seconds for name, seconds in SEASON_SECONDS[settings.step_unit].items() if name != "hour"]
     longer = (seconds for seconds in named or settings.season_seconds.values() if seconds > settings.step_seconds)
     season, rest = divmod(next(longer, 0), settings.step_seconds)
-    if rest or season < 2:
+    return 1 if rest else max(season, 1)
+
+
+def seasonal_naive(steps: pd.DataFrame, settings: Settings) -> Floats:
+    """The latest known value at the target's point of the season."""
+    if (season := season_of(settings)) < 2:
         return np.full(len(steps), np.nan)
     earlier = steps[SERIES].assign(step=steps["step"] - -steps["horizon"] % season)
     return np.asarray(earlier.merge(steps[[*SERIES, "step", "observed"]], how="left")["observed"])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from posl.output.tables import to_frame
@@ -24,7 +25,12 @@ class RunningScore:
         self._room = ROWS_AT_ONCE
 
     def add(self, batch: Forecasts) -> None:
-        self._batches.append(batch.columns() | {"step": batch.rows["step"].repeat(len(self._settings.horizons))})
+        """Of a path, only the knots are scored."""
+        columns = batch.columns() | {"step": batch.rows["step"].repeat(len(self._settings.horizons))}
+        is_scored = np.isin(columns["horizon"], self._settings.ensemble_horizons) | (
+            self._settings.main_horizon == columns["horizon"]
+        )
+        self._batches.append({name: values[is_scored] for name, values in columns.items()})
         self._room -= len(self._batches[-1]["step"])
         if self._room <= 0:
             self._settle()

@@ -52,9 +52,10 @@ def _columns(batch: Forecasts) -> dict[str, np.ndarray]:
 
 def _with_same_weights(batch: Forecasts) -> Floats:
     """The blend of all candidates that did best in the trainer, which is where each subject's own weights start."""
-    predictions, pooled = batch.predictions, batch.pooled
+    predictions, pooled = batch.predictions[..., : len(batch.settings.candidates)], batch.pooled
     blends = np.full(pooled.shape, np.nan)
-    for h, prior in enumerate(batch.candidates.prior):
+    priors = dict(zip(batch.settings.ensemble_horizons, batch.candidates.prior, strict=True))
+    for h, prior in ((h, priors[each]) for h, each in enumerate(batch.settings.horizons) if each in priors):
         answers, left = ~np.isnan(predictions[:, h]), np.flatnonzero(~np.isnan(pooled[:, h]) & prior.any())
         while len(left):
             alike = (answers[left] == answers[left[0]]).all(axis=1)

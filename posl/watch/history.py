@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from posl_models.features.time.grid import seconds
 from posl_schemas.records import Forecast
-from posl_schemas.settings import Settings
+from posl_schemas.settings import PATH_CANDIDATES, Settings
 
 BLIND_STEPS = 2  # After so many with no usable target, nothing is said of how a subject will do.
 
@@ -39,18 +39,18 @@ _PACKED = struct.Struct(f"{len(Step._fields)}d")
 
 def history_steps(settings: Settings) -> int:
     """Enough for forecasts to meet their outcomes."""
-    return max(_MIN_STEPS, 2 * settings.horizons[0])
+    return max(_MIN_STEPS, 2 * settings.main_horizon)
 
 
-def step_of(forecast: Forecast, kinds: Mapping[str, str]) -> Step:
+def step_of(forecast: Forecast, kinds: Mapping[str, str], horizon: int) -> Step:
     is_fresh = forecast.target_age == 0 and forecast.last_value is not None
     time, value = seconds(forecast.time), forecast.last_value if is_fresh else None
     if not forecast.horizons or (forecast.target_age or 0) >= BLIND_STEPS:
         return Step(time, _or_nan(value))
-    ahead = forecast.horizons[0]
+    ahead = next((each for each in forecast.horizons if each.horizon == horizon), forecast.horizons[0])
     weights = dict.fromkeys((*_WEIGHED_KINDS, "unknown"), 0.0)
     for name, candidate in ahead.candidates.items():
-        kind = kinds.get(name, "unknown")
+        kind = "historical" if name in PATH_CANDIDATES else kinds.get(name, "unknown")
         weights[kind if kind in weights else "unknown"] += candidate.weight
     said = seconds(ahead.target_time), ahead.forecast, ahead.lower, ahead.upper, _or_nan(forecast.p_episode)
     return Step(time, _or_nan(value), *said, **weights)

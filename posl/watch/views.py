@@ -47,7 +47,8 @@ def terms_view(rules: Rules) -> View:
         "target": settings.target,
         "signals": {name: {"label": label, "unit": unit} for name, (label, unit) in names.items()},
         "step_seconds": settings.step_seconds,
-        "horizon": settings.horizons[0],
+        "horizon": settings.main_horizon,
+        "furthest": max(settings.horizons) if settings.knots else settings.main_horizon,
         "coverage": settings.coverage,
         "threshold": rules.threshold,
         "episodes": settings.episodes,
@@ -146,6 +147,7 @@ def _card(bed: Bed, rules: Rules, now: float) -> View:
         "p_episode": risk if is_risky or not bed.stays_beyond(now) else None,
         "ahead": [
             {"time": seconds(each.target_time), "forecast": each.forecast, "lower": each.lower, "upper": each.upper}
+            | {"horizon": each.horizon, "quantiles": sorted((each.quantiles or {}).values())}
             for each in (forecast.horizons if forecast else ())
         ],
         "trend": [(step.time, step.value) for step in steps],

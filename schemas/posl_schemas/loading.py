@@ -17,9 +17,9 @@ from posl_schemas import settings as sections
 from posl_schemas.encodings import marked_encoding
 from posl_schemas.errors import PoslError, suggest
 from posl_schemas.settings import META_LEARNER_PLUG_INS, META_LEARNERS, MINIMISERS, Settings
-from posl_schemas.signals import Range, Signal
+from posl_schemas.signals import KNOWN_AHEAD, Range, Signal
 from posl_schemas.spans import Span
-from posl_schemas.tailoring import LIBRARIES, tailor
+from posl_schemas.tailoring import LIBRARIES, knots_for, tailor
 from posl_schemas.wording import in_plain_words
 
 _PRESETS = files("posl_schemas") / "presets"
@@ -77,7 +77,7 @@ def load_settings(config: Config = None, preset: str | None = None) -> Settings:
         needs.pop(name, None)
         if name not in _table(changes.get(library)):  # The user's own name comes first.
             base.get(library, {}).pop(name, None)
-    task = _settle(source, table := _change(base, changes))
+    task = _settle(source, table := _knotted(source, base, changes))
     tailored = tailor(task, [] if "seasons" in changes else seasons, needs, is_vital=task.target in VITAL_SIGNS)
     return _settle(source, _merge(table, tailored))
 
@@ -93,7 +93,26 @@ def change_settings(settings: Settings, config: Config) -> Settings:
     if _table(changes.get("risk")).keys() & {"restraint", "anchor"}:  # A stored `caution` would overrule them.
         base["risk"].pop("caution", None)
         base["risk"]["restraint"], base["risk"]["anchor"], _ = settings.risk.guards
-    return _settle(source, _change(base, changes))
+    return _settle(source, _knotted(source, base, changes))
+
+
+def _knotted(source: str, base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Other horizons get knots of their own, unless the changes name some."""
+    if isinstance(given := changes.get("horizons"), list | tuple | range | str):
+        changes = changes | {
+            "horizons": [one for each in ([given] if isinstance(given, str) else given) for one in _spelt_out(each)]
+        }
+    table = _change(base, changes)
+    if "knots" in changes or table.get("horizons", []) == list(base.get("horizons", ())):
+        return table
+    task = _settle(source, table | {"knots": [1]})
+    has_plans = bool(task.holidays) or any(each.kind in KNOWN_AHEAD for each in task.context.values())
+    return table | {"knots": knots_for(task.horizons, has_plans)}
+
+
+def _spelt_out(horizons: Any) -> Any:
+    ends = re.fullmatch(r"(\d{1,4}) ?\.\. ?(\d{1,4})", horizons) if isinstance(horizons, str) else None
+    return range(int(ends[1]), int(ends[2]) + 1) if ends else [horizons]
 
 
 def as_toml(settings: Settings) -> str:
@@ -210,7 +229,7 @@ def _fold_case(table: dict[str, Any], section: str = "") -> dict[str, Any]:
         is_vital = name == "target" and str(value).strip().lower() in VITAL_SIGNS and table.get("preset") != "none"
         if isinstance(value, str) and (is_vital or name == "preset" or get_origin(fields.get(name)) is Literal):
             value = value.strip().lower()
-        elif name in ("horizons", "seasons", "lags", "windows"):
+        elif name in ("horizons", "knots", "quantiles", "seasons", "lags", "windows"):
             listed = value if isinstance(value, list) else [] if value is False else [value]
             value = [each.strip().lower() if isinstance(each, str) else each for each in listed]
         elif name == "signals" and isinstance(value, dict):

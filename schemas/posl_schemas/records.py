@@ -64,7 +64,10 @@ class CandidateForecast(Struct, gc=False):
 
 
 class HorizonForecast(Struct, gc=False):
-    """The forecast for `target_time`, `horizon` steps ahead. `selected` names the ensemble or learner behind it."""
+    """The forecast for `target_time`, `horizon` steps ahead. `selected` names the ensemble or learner behind it.
+
+    `forecast` is the mean. `quantiles` has those that the settings ask for, by their level, such as "0.5".
+    """
 
     horizon: int
     target_time: datetime
@@ -74,6 +77,7 @@ class HorizonForecast(Struct, gc=False):
     p_below: float | None
     selected: str
     candidates: dict[str, CandidateForecast]
+    quantiles: dict[str, float] | None = None
 
 
 class Forecast(Struct, gc=False):

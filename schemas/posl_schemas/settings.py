@@ -19,6 +19,8 @@ Positive = Annotated[float, Meta(gt=0)]
 Library = dict[str, dict[str, Any]]
 Season = Literal["hour", "day", "week", "year"] | Annotated[int, Meta(ge=2, le=1_000_000)]
 
+MAX_KNOTS = 32
+PATH_CANDIDATES = ("simulated_path", "pooled_path")
 MINIMISERS = ("discrete", "nnls", "convex", "softmax")
 META_LEARNERS = ("exponential_weights", "fixed_share", "boa", "mlpol")
 META_LEARNER_PLUG_INS = "posl.metalearners"
@@ -141,7 +143,7 @@ class Settings(Section, frozen=True):
 
     target: str
     step_seconds: Count
-    horizons: Annotated[tuple[Annotated[int, Meta(ge=1, le=1440)], ...], Meta(min_length=1, max_length=32)]
+    horizons: Annotated[tuple[Annotated[int, Meta(ge=1, le=1440)], ...], Meta(min_length=1, max_length=720)]
     individual: Library
     historical: Library
     ensembles: Annotated[dict[str, EnsembleSettings], Meta(min_length=1)]
@@ -171,15 +173,21 @@ class Settings(Section, frozen=True):
     episodes: EpisodeSettings = field(default_factory=EpisodeSettings)
     step_unit: StepUnit | None = None
     holidays: str | None = None
+    quantiles: Annotated[tuple[Share, ...], Meta(max_length=99)] = ()
+    knots: Annotated[tuple[Annotated[int, Meta(ge=1, le=1440)], ...], Meta(max_length=MAX_KNOTS)] = ()
 
     def __post_init__(self) -> None:
         names = [*self.individual, *self.historical, *self.outside, *self.adapted, *self.ensembles]
+        names += PATH_CANDIDATES * self.has_path
         if twice := sorted(name for name, count in Counter(names).items() if count > 1):
             raise ValueError(f"learners and ensembles need names of their own, but two are called {twice[0]!r}")
         if not self.individual:
             raise ValueError("at least one individual learner is needed, for the time before a pooled model")
-        if len(set(self.horizons)) < len(self.horizons):
-            raise ValueError("a horizon is listed twice")
+        for what, listed in ("horizon", self.horizons), ("knot", self.knots), ("quantile", self.quantiles):
+            if len(set(listed)) < len(listed):
+                raise ValueError(f"a {what} is listed twice")
+        if len(self.ensemble_horizons) > MAX_KNOTS:
+            raise ValueError(f"more than {MAX_KNOTS} horizons need `knots`, at which the ensembles run")
         for name, (low, high) in self.ranges.items():
             if not low < high:
                 raise ValueError(f"the range of the signal {name!r} must go from low to high")
@@ -274,6 +282,30 @@ class Settings(Section, frozen=True):
             str(each): SEASON_SECONDS[self.step_unit][each] if isinstance(each, str) else each * self.step_seconds
             for each in self.seasons
         }
+
+    @property
+    def has_path(self) -> bool:
+        """Whether the path networks run, and give each horizon a whole distribution."""
+        return bool(self.quantiles or self.knots)
+
+    @property
+    def ensemble_horizons(self) -> tuple[int, ...]:
+        return self.knots or self.horizons
+
+    @property
+    def path_horizons(self) -> tuple[int, ...]:
+        return self.horizons + tuple(knot for knot in self.knots if knot not in self.horizons)
+
+    @property
+    def main_horizon(self) -> int:
+        """The one to show where there is room for only one: of a path, its middle knot."""
+        shown = [knot for knot in self.knots if knot in self.horizons]
+        return shown[(len(shown) - 1) // 2] if shown else self.horizons[0]
+
+    @property
+    def levels(self) -> list[str]:
+        """The `quantiles` as they are written in records and, after a q, in the names of columns."""
+        return [*map(repr, self.quantiles)]
 
     @property
     def candidates(self) -> tuple[str, ...]:

@@ -1,10 +1,11 @@
 """Fits a preset to the task: its seasons to the step, and its learners to what there is."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from posl_schemas.settings import SEASON_SECONDS, Settings
+from posl_schemas.settings import MAX_KNOTS, SEASON_SECONDS, Settings
 
+FEW_HORIZONS = 8
 LIBRARIES = ("individual", "historical", "adapted", "ensembles")
 
 
@@ -26,3 +27,15 @@ def tailor(task: Settings, offered: list[str], needs: Mapping[str, list[str]], i
 def _suits(season: str, task: Settings) -> bool:
     steps = SEASON_SECONDS[task.step_unit].get(season, 0) / task.step_seconds
     return 3 <= steps <= (366 if season == "year" else 1440)
+
+
+def knots_for(horizons: Sequence[int], has_plans: bool) -> list[int]:
+    """Few horizons need none. Nor do some more where there are plans, of which the ensembles make the most.
+
+    >>> knots_for(range(1, 49), False), knots_for(range(1, 25), True), knots_for([5, 15, 30], False)
+    ([1, 6, 48], [], [])
+    """
+    if len(horizons) <= (MAX_KNOTS if has_plans else FEW_HORIZONS):
+        return []
+    first, last = min(horizons), max(horizons)
+    return sorted({first, max(each for each in horizons if each**2 <= first * last), last})

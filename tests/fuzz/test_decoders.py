@@ -20,7 +20,7 @@ from posl_agents.state.store import CHECKPOINT_KEY, SUBJECT_PREFIX, TOUCHED
 from posl_models.candidates import Candidates
 from posl_models.ensembler_stage import EnsemblerStage
 from posl_models.learner_stage import LearnerStage
-from posl_models.learners.predictors.network import _forward
+from posl_models.learners.predictors.network import forward
 from posl_schemas.decoding import BadRecord, decode_observations
 from posl_schemas.errors import PoslError
 from stored import Stored
@@ -72,7 +72,7 @@ def windowed():
 @pytest.mark.skipif(not os.environ.get("NUMBA_BOUNDSCHECK"), reason="only `make fuzz` checks the kernels' bounds")
 def test_the_kernels_do_check_their_bounds():
     with pytest.raises(IndexError):
-        _forward(np.ones((1, 5)), np.ones((2, 1)), False)
+        forward(np.ones((1, 5)), np.ones((2, 1)), False)
 
 
 @fuzzed

@@ -17,18 +17,19 @@ COVERAGE_TARGET = Gauge("posl_coverage_target_ratio", "Share of outcomes that th
 class Accuracy:
     def __init__(self, settings: Settings) -> None:
         kinds = settings.candidate_kinds
-        self._sums = [_sums(horizon) for horizon in settings.horizons]
+        self._sums = [_sums(horizon) for horizon in settings.ensemble_horizons]
         self._weights = [
-            [WEIGHT.labels(horizon, name, kinds[name]) for name in settings.candidates] for horizon in settings.horizons
+            [WEIGHT.labels(horizon, name, kinds[name]) for name in settings.candidates]
+            for horizon in settings.ensemble_horizons
         ]
-        for horizon in settings.horizons:
+        for horizon in settings.ensemble_horizons:
             COVERAGE_TARGET.labels(horizon).set(settings.coverage)
 
     def count(self, forecasts: Forecasts) -> None:
         for counters, tally in zip(self._sums, forecasts.tallies(), strict=True):
             for which, amount in enumerate(tally.tolist()):
                 counters[which].inc(amount)
-        for by_candidate, weights in zip(self._weights, forecasts.weights.sum(axis=0).tolist(), strict=True):
+        for by_candidate, weights in zip(self._weights, forecasts.knot_weights.sum(axis=0).tolist(), strict=True):
             for counter, weight in zip(by_candidate, weights, strict=True):
                 if weight > 0:
                     counter.inc(weight)

@@ -31,7 +31,6 @@ ARRIVAL_HEADER = "posl-arrival"
 MAX_CANDIDATES_BYTES = 500_000
 MAX_KEY_BYTES = 4096
 
-_MAX_INPUTS = 5000
 _SILENCES_PER_RECORD = 80  # With the longest ids and locations, they stay under `MAX_CANDIDATES_BYTES`.
 _MAX_QUOTED_BYTES = 16_384
 CLOCK_TICK_SECONDS = 60
@@ -110,7 +109,7 @@ class LearnerRole:
             for record in run:
                 observations = self._admit(partition, record, outputs)
                 inputs += enumerate(observations, record.offset << INDEX_BITS)
-                if len(inputs) >= _MAX_INPUTS:
+                if len(inputs) >= 5 * self.stage.batch_size:
                     yield inputs
                     inputs = []
             if inputs:

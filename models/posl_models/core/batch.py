@@ -13,6 +13,8 @@ BATCH_SIZE = 1024  # Where there is a choice.
 # A row's flags: it begins a stay; its target is too old to forecast from; it is no step, but the subject's exit; its
 # target is on a steady course across the threshold; it only revises a step that has had its forecast.
 FIRST, STALE, EXIT, APPROACHING, REVISION = 1, 2, 4, 8, 16
+# For paths: nobody wants its forecast; the pooled model was trained on what followed it; its series is small counts.
+UNWANTED, SEEN, COUNTS = 32, 64, 128
 NOT_ASKED = STALE | EXIT | REVISION
 
 # A row is one step of one subject. Positions rise, so that a row that comes twice can be told. `outcome` is the target

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from posl_schemas.errors import warn_of
 
 Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 

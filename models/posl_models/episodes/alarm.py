@@ -96,8 +96,8 @@ class Alarm(NamedTuple):
 
 
 @kernel
-def sound(alarm: Alarm, batch: Batch, outlooks: Records, p_below: int) -> None:
-    """Settle each row's warning. While the target is not known, withhold a low risk, also from the column `p_below`."""
+def sound(alarm: Alarm, batch: Batch, outlooks: Records, lines: Floats, n_horizons: int, p_below: int) -> None:
+    """Settle each row's warning. While the target is not known, withhold a low risk, also from the published `lines`."""
     for i, row in enumerate(batch.rows):
         state, outlook = batch.states[batch.slots[i]], outlooks[i]
         own, is_stale = state[alarm.at :], row.flags & STALE > 0
@@ -117,13 +117,11 @@ def sound(alarm: Alarm, batch: Batch, outlooks: Records, p_below: int) -> None:
         if outlook.kind or outlook.kind_before or own[_SILENT]:
             own[_KIND], own[_READING], own[_CALM] = outlook.kind, outlook.reading, calm
             _note(alarm, own, row, outlook)
-    for cell in batch.cells:
-        if batch.rows[cell.row].age >= BLIND_AGE:
-            below, outlook = batch.table[cell.now, p_below], outlooks[cell.row]
-            batch.table[cell.now, p_below] = (
-                below if (below if alarm.side > 0 else 1 - below) >= alarm.raise_at else np.nan
-            )
+        if row.age >= BLIND_AGE:
             outlook.p_episode = outlook.p_episode if outlook.p_episode >= alarm.raise_at else np.nan
+            for line in lines[i * n_horizons : (i + 1) * n_horizons]:
+                beyond = line[p_below] if alarm.side > 0 else 1 - line[p_below]
+                line[p_below] = line[p_below] if beyond >= alarm.raise_at else np.nan
 
 
 @kernel

@@ -55,7 +55,7 @@ class Signs:
     def __init__(self, settings: Settings, features: Sequence[str]) -> None:
         self._threshold, self._side = settings.threshold, side(settings)
         self.names = () if settings.threshold is None else tuple(f"#{name}" for name in SIGNS)
-        self.nearest = int(np.argmin(settings.horizons))  # The horizon whose pooled forecast is a sign.
+        self.nearest = int(np.argmin(settings.ensemble_horizons))  # The horizon whose pooled forecast is a sign.
         self.quantile = "lower" if self._side > 0 else "upper"
         extreme = "min_15" if self._side > 0 else "max_15"
         self._columns = np.array([features.index(extreme if name == "extreme" else name) for name in SIGNS[_N_FIRST:]])

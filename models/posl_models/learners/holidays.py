@@ -17,7 +17,7 @@ LARGE = 3.0  # In scales.
 
 class HolidayRest:
     def __init__(self, settings: Settings, features: Sequence[str]) -> None:
-        effects = [[at_horizon("holidays.effect", each), "holidays.change_now"] for each in settings.horizons]
+        effects = [[at_horizon("holidays.effect", each), "holidays.change_now"] for each in settings.ensemble_horizons]
         self._effects = [[*map(features.index, each)] for each in effects if each[0] in features]
         kinds = [settings.individual.get(name, {}).get("kind") for name in settings.candidates]
         self._seasonal = np.array([kind in ("seasonal_naive", "seasonal_smoothing") for kind in kinds])

@@ -11,7 +11,7 @@ from posl_schemas.settings import Settings
 
 class OutsideForecasts:
     def __init__(self, settings: Settings, features: Sequence[str]) -> None:
-        names = [[at_horizon(f"{name}.prediction", h) for name in settings.outside] for h in settings.horizons]
+        names = [[at_horizon(f"{name}.prediction", h) for name in settings.outside] for h in settings.ensemble_horizons]
         self._columns = np.array([list(map(features.index, of_horizon)) for of_horizon in names], np.intp)
 
     def fill(self, z: Floats, predictions: Floats, first: int) -> None:

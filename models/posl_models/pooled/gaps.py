@@ -13,8 +13,11 @@ def model_gaps(model: PooledModel, settings: Settings) -> Iterator[str]:
     """What the settings ask of the model that it was not trained for, and what it needs that they lack."""
     trained, fits = model.settings, contents_of(model).fits
     features = feature_names(settings)
-    if horizons := [each for each in settings.horizons if each not in trained.horizons]:
-        yield f"the model was not trained for the horizons {horizons}, so only individual learners forecast those"
+    reach = path.reach if settings.has_path and (path := contents_of(model).path) else 0
+    if horizons := [each for each in settings.horizons if each not in trained.ensemble_horizons and each > reach]:
+        listed = horizons if len(horizons) < 9 else f"from {min(horizons)} to {max(horizons)}"
+        others = "individual learners" + " and the simulated path network" * settings.has_path
+        yield f"the model was not trained for the horizons {listed}, so only {others} forecast those"
     if learners := [name for name in settings.historical if name not in trained.historical]:
         yield f"the model lacks {len(learners)} historical learner(s), such as {learners[0]!r}, which will abstain"
     for name, table in settings.historical.items():
@@ -31,7 +34,11 @@ def model_gaps(model: PooledModel, settings: Settings) -> Iterator[str]:
         yield f"the model learned its seasons in {trained.timezone or 'UTC'}, not {settings.timezone or 'UTC'}"
     if trained.holidays != settings.holidays:
         yield f"the model learned the holidays of {trained.holidays or 'no place'}, not {settings.holidays or 'none'}"
-    in_use = [fit for horizon, fit in zip(trained.horizons, fits, strict=True) if horizon in settings.horizons]
+    in_use = [
+        fit
+        for horizon, fit in zip(trained.ensemble_horizons, fits, strict=True)
+        if horizon in settings.ensemble_horizons
+    ]
     inputs = {name for fit in in_use for fitted in fit.learners.values() for name in fitted.inputs}
     if lost := sorted(inputs.intersection(feature_names(trained)).difference(features)):
         yield f"the settings lack {len(lost)} feature(s) that the model uses, such as {lost[0]!r}"

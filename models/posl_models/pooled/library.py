@@ -1,6 +1,7 @@
 """Scores a pooled model for today's settings, which may have other learners, horizons or signals than it had."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +15,7 @@ from posl_models.features.covariates import encode_covariates
 from posl_models.features.design import Design
 from posl_models.features.signs import no_weights
 from posl_models.features.summary.summariser import feature_names
-from posl_models.pooled.model import PooledModel, contents_of
+from posl_models.pooled.model import PooledModel, contents_of, subject_hash
 from posl_models.pooled.weights import historical_weights
 from posl_schemas.records import Baseline
 from posl_schemas.settings import Settings
@@ -27,9 +28,9 @@ class HistoricalLibrary:
         self.model, self._settings = model, settings
         self._pooled_ensembles, size = settings.pooled_ensembles, len(settings.candidates)
         self._range = settings.ranges[settings.target]
-        self.prior = np.zeros((len(settings.horizons), *risk_shape(size)))
-        self._blend = np.zeros((len(settings.horizons), len(settings.historical)))
-        self.episode_weights = no_weights()
+        self.prior = np.zeros((len(settings.ensemble_horizons), *risk_shape(size)))
+        self._blend = np.zeros((len(settings.ensemble_horizons), len(settings.historical)))
+        self.episode_weights, self.path = no_weights(), contents_of(model).path if model else None
         if model is None:
             self.prior += equal_weights_prior(size, settings.risk.standardize)
             return
@@ -37,13 +38,14 @@ class HistoricalLibrary:
         trained, contents = model.settings, contents_of(model)
         if _episode_of(trained) == _episode_of(settings):
             self.episode_weights = contents.episodes
+        self._until, self._stays = contents.until or -math.inf, frozenset(contents.stays.tolist())
         self._features = (feature_names(settings), feature_names(trained))
         self._has_same_features = self._features[0] == self._features[1]
         self._names = (trained.candidates, settings.candidates)
         self._covariates = contents.covariates
         columns = [*self._features[1], *(covariate.name for covariate in self._covariates)]
-        fits = dict(zip(trained.horizons, contents.fits, strict=True))
-        self._fits = [(h, fits[horizon]) for h, horizon in enumerate(settings.horizons) if horizon in fits]
+        fits = dict(zip(trained.ensemble_horizons, contents.fits, strict=True))
+        self._fits = [(h, fits[horizon]) for h, horizon in enumerate(settings.ensemble_horizons) if horizon in fits]
 
         # Learners with the same inputs share a design. Those are whole names, so its horizon does not matter.
         design_of = functools.cache(functools.partial(Design, columns, horizon=0))
@@ -60,10 +62,14 @@ class HistoricalLibrary:
         ]
         if (trained.risk.loss, trained.risk.standardize) == (settings.risk.loss, settings.risk.standardize):
             priors = np.array([fit.prior for fit in contents.fits])
-            self.prior = relabel_prior(priors, (trained.horizons, settings.horizons), self._names)
+            self.prior = relabel_prior(priors, (trained.ensemble_horizons, settings.ensemble_horizons), self._names)
         for h, fit in self._fits:
             fitted = np.array([name in fit.learners for name in settings.historical], bool)
             self._blend[h] = historical_weights(self.prior[h], fitted)
+
+    def has_seen(self, subject: str, time: int) -> bool:
+        """Whether the path network was trained on what followed, so that its loss there would flatter it."""
+        return self.path is not None and time < self._until and subject_hash(subject) in self._stays
 
     def run(self, rows: Records, z: Floats, baselines: Sequence[Baseline], table: Floats) -> None:
         """Fill in the model's columns of `Candidates.predictions`. `table` has a line for each row and horizon."""

@@ -1,5 +1,6 @@
 """The pooled model: all that is learned across subjects, as data."""
 
+import hashlib
 import os
 from collections.abc import Mapping
 from functools import cache
@@ -17,12 +18,14 @@ from posl_models.features.signs import no_weights, require_weights
 from posl_models.features.summary.summariser import feature_names
 from posl_models.features.time.timekeeper import MAX_BASELINE_FIELDS
 from posl_models.learners.historical.base import Predictor
+from posl_models.paths.network import PathNetwork
 from posl_models.pooled.weights import PooledWeights
 from posl_schemas.errors import PoslError
 from posl_schemas.files import atomic_path
 from posl_schemas.settings import Settings
 
 FORMAT_VERSION = 3
+SUBJECT_HASHES = 2**20
 STARTER = "starter"
 STARTER_FILE = Path(__file__).with_name("starter.model")
 _EARLIER_STARTERS = frozenset({"0bea0813b03cf6a9"})  # A model topic or a saved forecaster may still hold one.
@@ -56,6 +59,7 @@ class Contents(Struct):
     until: int | None = None  # The time of the last step that it was fitted on.
     episodes: np.ndarray = field(default_factory=no_weights)  # The weights of the probability of an episode.
     columns: dict[str, str] | UnsetType = UNSET  # What its recordings called the time, the subject and the signals.
+    path: PathNetwork | None = None
 
 
 class PooledModel:
@@ -181,11 +185,21 @@ def with_columns(model: PooledModel, columns: Mapping[str, str]) -> PooledModel:
     return PooledModel(structs.replace(model._contents, columns=dict(columns))) if columns else model
 
 
+def stable_hash(text: str) -> int:
+    """63 bits that are the same in every process, which those of `hash` are not."""
+    return int.from_bytes(hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest()) >> 1
+
+
+def subject_hash(subject: str) -> int:
+    """Too few bits to recover an id from, and enough that few others are mistaken for it."""
+    return stable_hash(subject) % SUBJECT_HASHES
+
+
 def _mismatch(trained: Settings, wanted: Settings) -> str | None:
     for name in ("target", "step_seconds"):
         if (ours := trained.fixed[name]) != (theirs := wanted.fixed[name]):
             return f"was trained with {name} = {ours!r}, but the settings have {theirs!r}"
-    if not set(wanted.horizons) & set(trained.horizons):
+    if not set(wanted.ensemble_horizons) & set(trained.ensemble_horizons):
         return f"was trained for the horizons {list(trained.horizons)}, but the settings have {list(wanted.horizons)}"
     return None
 
@@ -197,9 +211,11 @@ def _validate(contents: Contents) -> None:
     size = len(settings.candidates)
     arrays.require(contents.stays, np.int64, None)
     require_weights(contents.episodes)
+    if contents.path:
+        contents.path.validate()
     if len(contents.covariates) > MAX_COLUMNS:
         raise ValueError(f"it has more than {MAX_COLUMNS} covariates")
-    if len(contents.fits) != len(settings.horizons):
+    if len(contents.fits) != len(settings.ensemble_horizons):
         raise ValueError("it has not one fit for each horizon")
     for fit in contents.fits:
         arrays.require(fit.prior, float, *risk_shape(size))

@@ -10,6 +10,7 @@ from posl_models.core.batch import BATCH_SIZE, rows_of
 from posl_models.core.compiled import Flags, Floats, Ints
 from posl_models.core.delay import Delay, by_row
 from posl_models.core.layout import Layout
+from posl_models.features.summary.measurements import other_measurements
 from posl_models.features.summary.summariser import Summariser
 from posl_models.features.time.grid import Grid
 from posl_models.learners.individual.adapted import AdaptedInputs
@@ -44,19 +45,27 @@ class Dataset:
         later, is_read = self.later(horizon)
         return np.where(is_read, self.target[later] - self.target, np.nan)
 
-    def later(self, steps: int) -> tuple[Ints, Flags]:
-        """The row so many steps on, and whether there is one."""
+    def later(self, steps: int | Ints, rows: Ints | slice = slice(None)) -> tuple[Ints, Flags]:
+        """The row so many steps after each, and whether there is one."""
         keys = self.slots << 40 | self.steps
-        later = np.minimum(np.searchsorted(keys, keys + steps), len(keys) - 1)
-        return later, keys[later] == keys + steps
+        later = np.minimum(np.searchsorted(keys, keys[rows] + steps), len(keys) - 1)
+        return later, keys[later] == keys[rows] + steps
+
+    def drop_signals(self) -> None:
+        """Hide the other signals from some rows, so that the learners also serve a monitor that lacks them."""
+        random, share = np.random.default_rng(self._settings.trainer.seed), self._settings.trainer.signal_dropout
+        target_alone = random.random(len(self.z)) < share
+        for signal in other_measurements(self._settings):
+            columns = np.array([name.rpartition(".")[0] == signal for name in self.features])
+            self.z[np.ix_(target_alone | (random.random(len(self.z)) < share / 6), columns)] = np.nan
 
     def online_changes(self, with_individual: bool) -> Floats:
         """By row, horizon and individual learner or outside forecast. Being online, they are out of sample."""
         settings, size = self._settings, len(self._settings.individual)
-        changes = np.zeros((len(self.z), len(settings.horizons), size + len(settings.outside)))
+        changes = np.zeros((len(self.z), len(settings.ensemble_horizons), size + len(settings.outside)))
         OutsideForecasts(settings, self.features).fill(self.z, changes, size)
         if with_individual:
-            delay = Delay(layout := Layout(), settings.horizons)
+            delay = Delay(layout := Layout(), settings.ensemble_horizons)
             library = IndividualLibrary(settings.individual, self.features, layout, delay, delay.columns(size).start)
             self._replay(library, layout, delay, self.z, changes[..., :size])
         return changes
@@ -64,9 +73,9 @@ class Dataset:
     def adapted_changes(self, h: int, rows: Ints, historical: Floats, pooled: Floats) -> Floats:
         """The same for the adapted learners at some rows of one horizon, given out-of-fold changes and their blend."""
         settings, adapted = self._settings, AdaptedInputs(self._settings)
-        table = np.full((len(self.z), len(settings.horizons), CHANGES + len(settings.candidates)), np.nan)
+        table = np.full((len(self.z), len(settings.ensemble_horizons), CHANGES + len(settings.candidates)), np.nan)
         table[rows, h, POOLED], table[rows, h, CHANGES : CHANGES + historical.shape[1]] = pooled, historical
-        delay = Delay(layout := Layout(), settings.horizons)
+        delay = Delay(layout := Layout(), settings.ensemble_horizons)
         library = adapted.library(layout, delay, delay.columns(table.shape[2]).start)
         self._replay(library, layout, delay, adapted.select(self.z, table.reshape(-1, table.shape[2])), table)
         return table[rows, h, -len(settings.adapted) :]

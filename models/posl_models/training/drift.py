@@ -12,9 +12,9 @@ import numpy as np
 from posl_models.candidates import POOLED, prediction_width
 from posl_models.core.compiled import Floats, Ints
 from posl_models.pooled.library import HistoricalLibrary
-from posl_models.pooled.model import PooledModel, contents_of
+from posl_models.pooled.model import PooledModel, contents_of, stable_hash
 from posl_models.training.dataset import Dataset
-from posl_models.training.sample import Stay, stable_hash
+from posl_models.training.sample import Stay
 from posl_schemas.settings import Settings
 
 BY_CHANCE = 0.25
@@ -48,7 +48,10 @@ def usual_worst(pooled: Floats, change: Floats, stays: Ints, steps: Ints, horizo
 
 def measure_drift(settings: Settings, stays: Sequence[Stay], now: int, model: PooledModel) -> Drift | None:
     """At the first horizon. None if the model has no figure to compare with, or no subject has a window."""
-    horizon, fits = settings.horizons[0], dict(zip(model.settings.horizons, contents_of(model).fits, strict=True))
+    horizon, fits = (
+        settings.ensemble_horizons[0],
+        dict(zip(model.settings.ensemble_horizons, contents_of(model).fits, strict=True)),
+    )
     if horizon not in fits or (limit := fits[horizon].usual_worst) is None:
         return None
     seconds = settings.seconds_in(window_of(horizon))
@@ -59,11 +62,14 @@ def measure_drift(settings: Settings, stays: Sequence[Stay], now: int, model: Po
         change = data.changes(horizon)
         rows = np.flatnonzero(np.isfinite(change) & (data.times > now - seconds))
         table = np.full(
-            (len(rows) * len(settings.horizons), prediction_width(settings.candidates, settings.pooled_ensembles)),
+            (
+                len(rows) * len(settings.ensemble_horizons),
+                prediction_width(settings.candidates, settings.pooled_ensembles),
+            ),
             np.nan,
         )
         library.run(data.rows[rows], data.z[rows], [data.baselines[row] for row in rows], table)
-        pooled = table[:: len(settings.horizons), POOLED]
+        pooled = table[:: len(settings.ensemble_horizons), POOLED]
         ratios += _ratios(pooled, change[rows], np.zeros(len(rows), np.int64), horizon).tolist()
     return Drift(sum(ratio > limit for ratio in ratios), len(ratios), now - 2 * seconds) if ratios else None
 

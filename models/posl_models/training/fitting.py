@@ -18,20 +18,22 @@ from posl_models.episodes.tracker import Tracker, wait_of
 from posl_models.features.covariates import NamedFields, encode_covariates, find_covariates, subject_weights
 from posl_models.features.signs import Signs
 from posl_models.features.summary.columns import LEVEL, SCALE
-from posl_models.features.summary.measurements import other_measurements
 from posl_models.learners.historical.base import KINDS, HistoricalLearner
-from posl_models.pooled.model import Contents, Fitted, HorizonFit, PooledModel
+from posl_models.paths.network import PathNetwork
+from posl_models.pooled.model import Contents, Fitted, HorizonFit, PooledModel, subject_hash
 from posl_models.pooled.weights import CrossValidated, blend_of, fit_weights, historical_weights, pooled_risk
 from posl_models.training.dataset import Dataset
 from posl_models.training.drift import usual_worst
 from posl_models.training.episodes import fit_episodes
 from posl_models.training.fitter import Fitter, Progress, Table, every_core
 from posl_models.training.folds import ROLLING_SCHEMES, Fold, independent_outcomes, training_folds
-from posl_models.training.sample import Sample, Stay, circles_of, subject_hash
+from posl_models.training.paths import fit_path
+from posl_models.training.sample import Sample, Stay, circles_of
 from posl_schemas.errors import PoslError, warn_of
 from posl_schemas.settings import FoldSettings, Settings
 
 MIN_EXAMPLES = 50
+LEAST_AT_A_KNOT = 15_000
 SIDE_EXAMPLES = 70_000  # Enough for the fits that only inform weights and intervals.
 QUANTILE_TREES = {"kind": "boosted_trees", "trees": 100, "depth": 5, "rate": 0.1}
 
@@ -57,12 +59,12 @@ def fit_stays(
     named.report()
     with every_core() as pool:
         training = _Training(settings, stays, progress, since)
-        fits = [training.fit(h, pool) for h in range(len(settings.horizons))]
-        episodes = training.fit_episodes()
+        fits = [training.fit(h, pool) for h in range(len(settings.ensemble_horizons))]
+        episodes, path = training.fit_episodes(), training.fit_path()
     hashes = np.array(sorted(subject_hash(stay.subject) for stay in stays), np.int64)
     until = max(stay.times[-1] for stay in stays)
     counts = len(stays), len(training.x)
-    model = PooledModel(Contents(settings, training.covariates, fits, *counts, hashes, until, episodes))
+    model = PooledModel(Contents(settings, training.covariates, fits, *counts, hashes, until, episodes, path=path))
     PooledModel.decode(model.encode())  # One that would not load must never be saved over one that does.
     return model
 
@@ -75,8 +77,10 @@ class _Training:
         levels = QUANTILES.items() if settings.trainer.quantiles else ()
         self._quantiles = {name: _build(name, QUANTILE_TREES | {"quantile": level}) for name, level in levels}
         self._data = data = Dataset(settings, stays)
-        self._changes = [np.where(data.times >= since, data.changes(horizon), np.nan) for horizon in settings.horizons]
-        for horizon, change in zip(settings.horizons, self._changes, strict=True):
+        self._changes = [
+            np.where(data.times >= since, data.changes(horizon), np.nan) for horizon in settings.ensemble_horizons
+        ]
+        for horizon, change in zip(settings.ensemble_horizons, self._changes, strict=True):
             if (count := np.isfinite(change).sum()) < MIN_EXAMPLES:
                 raise TooFewExamples(
                     f"too little to train on: {count} step(s) have a plausible {settings.target!r} both then and "
@@ -92,22 +96,24 @@ class _Training:
         self.x = np.hstack([data.z, encode_covariates(self.covariates, data.baselines)])
         data.z = self.x[:, : len(data.features)]  # One copy is enough.
         self._subject_weights = subject_weights(settings, data.baselines)
-        self._drop_signals()
+        data.drop_signals()
         self._table = Table(self.x, self._columns, len(data.features), data.slots, self._subject_weights)
         self._since, self._signs = since, Signs(settings, data.features)
         self._out_of_fold = np.full((2, len(self.x)), np.nan)  # The pooled forecast and quantile that are signs.
 
     def fit(self, h: int, pool: Executor) -> HorizonFit:
         settings, data, change = self._settings, self._data, self._changes[h]
-        horizon = settings.horizons[h]
+        horizon = settings.ensemble_horizons[h]
         rows = np.flatnonzero(np.isfinite(change) & (self._subject_weights > 0))
+        if settings.knots:  # They share the examples, as the path network serves them too.
+            rows = self._some(rows, max(len(rows) // (2 * len(settings.knots)), LEAST_AT_A_KNOT))
         size = len(settings.candidates)
         fit = HorizonFit(learners={}, quantiles={}, ensembles={}, prior=np.zeros(risk_shape(size)))
         subjects = np.unique([stay.subject for stay in data.stays], return_inverse=True)[1][data.slots]
         gives_signs = h == self._signs.nearest and settings.threshold is not None
         wait = wait_of(Tracker.of(settings, Layout())) if gives_signs else 0
         splits = self._splits(settings.folds, rows, horizon, wait) if self._validates else []
-        self._total = ((len(splits) + 1) * len(self._learners) + len(self._quantiles)) * len(settings.horizons)
+        self._total = ((len(splits) + 1) * len(self._learners) + len(self._quantiles)) * len(settings.ensemble_horizons)
         self._total += len(splits) * (settings.threshold is not None and bool(self._quantiles))
         # All are started before any is waited for, so that no core stands idle.
         fitter = self._fitter = Fitter(settings, self._table, horizon, change, pool)
@@ -142,6 +148,10 @@ class _Training:
         signs = np.empty((len(chosen), len(self._signs.names)))
         self._signs.fill(signs, self._data.z, *self._out_of_fold)
         return fit_episodes(self._settings, self._data, signs, chosen)
+
+    def fit_path(self) -> PathNetwork | None:
+        weights = (self._data.times >= self._since) * self._subject_weights
+        return fit_path(self._settings, self._data, weights) if self._settings.has_path else None
 
     def _share_of_prior(self, validated: CrossValidated, rows: Ints, horizon: int) -> float:
         """A prior counts for no more steps than the history has independent outcomes."""
@@ -229,14 +239,6 @@ class _Training:
         if self._progress:
             self._progress(self._done, self._total)
         return fitted
-
-    def _drop_signals(self) -> None:
-        """Hide the other signals from some rows, so that the learners also serve a monitor that lacks them."""
-        random, share = np.random.default_rng(self._settings.trainer.seed), self._settings.trainer.signal_dropout
-        target_alone = random.random(len(self.x)) < share
-        for signal in other_measurements(self._settings):
-            columns = np.array([name.rpartition(".")[0] == signal for name in self._columns])
-            self.x[np.ix_(target_alone | (random.random(len(self.x)) < share / 6), columns)] = np.nan
 
 
 @kernel

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from posl_models.features.time.grid import Grid
-from posl_models.pooled.model import PooledModel, contents_of
+from posl_models.pooled.model import PooledModel, contents_of, stable_hash, subject_hash
 from posl_models.training.fitting import TooFewExamples, fit_stays
 from posl_models.training.folds import share_time
 from posl_models.training.judging import MIN_OUTCOMES, Losses, relative_losses
-from posl_models.training.sample import Stay, circles_of, stable_hash, subject_hash
+from posl_models.training.sample import Stay, circles_of
 from posl_models.training.scores import Scores
 from posl_schemas.settings import Settings
 

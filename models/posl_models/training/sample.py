@@ -1,7 +1,6 @@
 """A bounded sample of the stream to train on: whole runs of steps, from subjects chosen by a hash of their id."""
 
 import bisect
-import hashlib
 from array import array
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -12,21 +11,11 @@ from posl_models.features.links import Group, group_of, link
 from posl_models.features.time.clock import Clock, Step
 from posl_models.features.time.grid import Grid
 from posl_models.features.time.timekeeper import Timekeeper
+from posl_models.pooled.model import stable_hash
 from posl_schemas.records import Baseline, Observation
 from posl_schemas.settings import Settings
 
 SHORTEST_RUN = 1440  # Rather fewer subjects than runs too short for the slow summaries to settle.
-SUBJECT_HASHES = 2**20
-
-
-def stable_hash(text: str) -> int:
-    """63 bits that are the same in every process, which those of `hash` are not."""
-    return int.from_bytes(hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest()) >> 1
-
-
-def subject_hash(subject: str) -> int:
-    """Too few bits to recover an id from, and enough that few others are mistaken for it."""
-    return stable_hash(subject) % SUBJECT_HASHES
 
 
 @dataclass

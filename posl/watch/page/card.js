@@ -39,7 +39,7 @@ export function cardParts(bed, wardWords) {
 }
 
 function figures(bed, words) {
-  const [ahead] = bed.ahead;
+  const ahead = bed.ahead.find((each) => each.horizon === words.terms.horizon) ?? bed.ahead[0];
   const value = bed.value === null ? "–" : number(bed.value);
   const present =
     bed.state === "dark"
@@ -63,9 +63,9 @@ function trend(bed, words) {
   const chart = svg("svg", { class: "trend", viewBox: `0 0 ${WIDTH} ${HEIGHT}`, "aria-hidden": "true" });
   const last = bed.trend.findLast(([, value]) => value !== null);
   if (!last) return chart;
-  const ahead = bed.ahead.slice(0, 1);
+  const ahead = bed.ahead.filter((each) => each.horizon <= words.terms.furthest);
   const latest = bed.trend.at(-1)[0];
-  const times = [latest - TREND_STEPS * step, latest + words.terms.horizon * step];
+  const times = [latest - TREND_STEPS * step, latest + words.terms.furthest * step];
   const points = bed.trend.filter(([time]) => time >= times[0]);
   // One spike on the safe side, as from a flushed line, may leave the chart, so that it does not flatten the trend.
   const readings = points.map(([, value]) => value).filter(Number.isFinite).sort((a, b) => a - b);

@@ -24,6 +24,8 @@ export function roundSpacings([low, high]) {
   return [1, 2, 5, 10, 20, 50].map((each) => each * power);
 }
 
+const MOST_DOTS = 8;
+
 export class Plot {
   // Points further apart than `gap` are not joined, so a hole in the data shows.
   constructor(x, y, gap) {
@@ -52,10 +54,13 @@ export class Plot {
   fan([time, value], horizons) {
     const ahead = [...horizons].sort((a, b) => a.time - b.time);
     const unbroken = new Plot(this.x, this.y, Infinity);
+    const band = (ends) => unbroken.band("range ahead", [[time, value, value], ...ahead.map((each) => [each.time, ...ends(each)])]);
+    const pairs = [...Array(Math.floor((ahead[0]?.quantiles?.length ?? 0) / 2)).keys()];
     return [
-      unbroken.band("range ahead", [[time, value, value], ...ahead.map((each) => [each.time, each.lower, each.upper])]),
+      band((each) => [each.lower, each.upper]),
+      pairs.map((pair) => band((each) => [each.quantiles[pair], each.quantiles.at(-1 - pair)])),
       unbroken.line("forecast", [[time, value], ...ahead.map((each) => [each.time, each.forecast])]),
-      ahead.map((each) => this.dot("forecast-dot", each.time, each.forecast)),
+      (ahead.length > MOST_DOTS ? ahead.slice(-1) : ahead).map((each) => this.dot("forecast-dot", each.time, each.forecast)),
     ];
   }
 

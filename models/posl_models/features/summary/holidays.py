@@ -58,7 +58,7 @@ class HolidayFeatures:
     """Steps of more than a day only count their holidays."""
 
     def __init__(self, settings: Settings, layout: Layout, columns: Columns) -> None:
-        self._grid, self._leads = Grid(settings), np.array([0, *settings.horizons])
+        self._grid, self._leads = Grid(settings), np.array([0, *settings.ensemble_horizons])
         self._place, self._is_daily = settings.holidays or "", settings.step_seconds <= DAY
         self._week, self._bin_seconds = (
             SEASON_SECONDS[settings.step_unit].get("week", 0),
@@ -68,7 +68,9 @@ class HolidayFeatures:
         self._places = _Places(
             layout.block("holidays", (_USUAL + 2 * math.ceil(self._week / self._bin_seconds)) * self._is_daily),
             columns.add(f"holidays.{name}" for name in _PRESENT[: 1 + self._is_daily]),
-            columns.add(at_horizon(f"holidays.{name}", horizon) for horizon in settings.horizons for name in ahead),
+            columns.add(
+                at_horizon(f"holidays.{name}", horizon) for horizon in settings.ensemble_horizons for name in ahead
+            ),
             len(ahead),
         )
 

@@ -55,7 +55,7 @@ class _Season(NamedTuple):
 
 class SeasonFeatures:
     def __init__(self, settings: Settings, layout: Layout, columns: Columns) -> None:
-        self._grid, self._leads = Grid(settings), np.array([0, *settings.horizons])
+        self._grid, self._leads = Grid(settings), np.array([0, *settings.ensemble_horizons])
         self._seasons = {}
         for name, seconds in settings.season_seconds.items():
             # A year's bins are whole weeks, so that the weekdays cancel.
@@ -67,7 +67,7 @@ class SeasonFeatures:
             bins = math.ceil(seconds / bin_seconds)
             block = layout.block(f"season {name}", _BINS + bins * _BIN)
             present = columns.add(f"season_{name}.{feature}" for feature in _PRESENT)
-            ahead = columns.add(at_horizon(f"season_{name}.{each}", h) for h in settings.horizons for each in _AHEAD)
+            ahead = columns.add(at_horizon(f"season_{name}.{each}", h) for h in settings.ensemble_horizons for each in _AHEAD)
             self._seasons[name] = _Season(seconds, bin_seconds, bins, waits, block, present, ahead)
 
     def fill(self, batch: Batch, shifts: Floats | None) -> None:

@@ -26,12 +26,12 @@ _CAUSES = {
 
 def context_features(settings: Settings) -> list[str]:
     kinds = ((name, KINDS[signal.kind]) for name, signal in settings.context.items())
-    return [f"{name}.{feature}" for name, kind in kinds for feature in kind.features(settings.horizons)]
+    return [f"{name}.{feature}" for name, kind in kinds for feature in kind.features(settings.path_horizons)]
 
 
 class Context:
     def __init__(self, settings: Settings) -> None:
-        self._signals, self._ranges, self._horizons = settings.context, settings.ranges, settings.horizons
+        self._signals, self._ranges, self._horizons = settings.context, settings.ranges, settings.path_horizons
         self._measured, self._grid = settings.measured, Grid(settings)
         self._doubles = struct.Struct(f"<{len(context_features(settings))}d")
         self.unknown = self._doubles.pack(*[math.nan] * (self._doubles.size // 8))

@@ -28,7 +28,7 @@ class Timekeeper(Recorder):
         self._arrivals, self._measured = Arrivals(settings), frozenset(settings.measured)
         self._jump_steps, self._jump_seconds = settings.jump_steps, self._grid.length(settings.jump_steps)
         self._idle_seconds = settings.idle_seconds
-        self._latest = LATEST - self._grid.length(max(settings.horizons))
+        self._latest = LATEST - self._grid.length(max(settings.path_horizons))
         if self._latest < LATEST // 2:
             raise PoslError("the longest horizon reaches past the calendar: lower it, or `step_seconds`")
 

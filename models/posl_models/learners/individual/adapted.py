@@ -26,13 +26,14 @@ class AdaptedInputs:
     def __init__(self, settings: Settings) -> None:
         self._settings, features = settings, feature_names(settings)
         own = ["pooled", *(f"pooled.{name}" for name in settings.historical)]
-        pooled = [at_horizon(name, horizon) for horizon in settings.horizons for name in own]
-        delay = Delay(layout := Layout(), settings.horizons)
+        pooled = [at_horizon(name, horizon) for horizon in settings.ensemble_horizons for name in own]
+        delay = Delay(layout := Layout(), settings.ensemble_horizons)
         taken = IndividualLibrary(settings.adapted, [*features, *pooled], layout, delay, 0).inputs
         self._columns = np.array([j for j, name in enumerate(features) if name in taken or j <= SCALE])
         self.names = (*(features[j] for j in self._columns), *pooled) if settings.adapted else ()
         inputs = (*self.names, *Signs(settings, features).names)
-        self.labels = Labels(settings.candidates, settings.horizons, settings.pooled_ensembles, inputs)
+        path = settings.path_horizons if settings.has_path else ()
+        self.labels = Labels(settings.candidates, settings.ensemble_horizons, settings.pooled_ensembles, inputs, path)
 
     def library(self, layout: Layout, delay: Delay, given: int) -> IndividualLibrary:
         """The learners themselves, for a table that has the columns of `Candidates.predictions` from `given` on."""

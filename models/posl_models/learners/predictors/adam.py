@@ -1,4 +1,4 @@
-"""Gradient descent for a ReLU network under the squared error, in single precision.
+"""Gradient descent for a ReLU network under the squared error or the pinball loss, in single precision.
 
 It takes the steps of scikit-learn's `MLPRegressor`, which the tests hold it to, in less than half the time.
 """
@@ -8,9 +8,9 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
-Singles = NDArray[np.float32]
+from posl_models.core.compiled import Floats, Singles
+
 _BETA_1, _BETA_2, _EPSILON = 0.9, 0.999, 1e-8
 
 
@@ -20,11 +20,19 @@ class Perceptron:
     def __init__(self, widths: Sequence[int], penalty: float, random: np.random.RandomState) -> None:
         shapes = [(n_inputs + 1, n_outputs) for n_inputs, n_outputs in pairwise(widths)]
         self._penalty = penalty
+        self._levels: Singles | None = None
         self._parameters, self._gradient = np.zeros((2, sum(map(math.prod, shapes))), np.float32)
         self.layers, self._slopes = _views(self._parameters, shapes), _views(self._gradient, shapes)
         for layer in self.layers:
             bound = math.sqrt(6 / (sum(layer.shape) - 1))  # Glorot's.
             layer[:] = random.uniform(-bound, bound, layer.shape)
+
+    @classmethod
+    def like(cls, layers: Sequence[Floats], levels: Floats) -> "Perceptron":
+        """One that starts from these layers, and whose outputs are the quantiles at these levels."""
+        model = cls([len(layers[0]) - 1, *(layer.shape[1] for layer in layers)], 0.0, np.random.RandomState(0))
+        model._parameters[:], model._levels = np.concatenate(layers, axis=None), levels.astype(np.float32)
+        return model
 
     def descend(self, batches: Iterable[tuple[Singles, Singles, Singles]], rate: float) -> None:
         """A step of Adam for each batch of inputs, outcomes and weights. Its moments start from zero."""
@@ -42,7 +50,8 @@ class Perceptron:
             signal = signals[-1] @ layer[:-1]
             signal += layer[-1]
             signals.append(signal if layer is self.layers[-1] else np.maximum(signal, 0, out=signal))
-        error = (signals.pop() - outcome[:, None]) * weight[:, None]
+        error = signals.pop() - outcome[:, None]
+        error = (error if self._levels is None else (error > 0) - self._levels) * weight[:, None]
         for layer, slopes, signal in zip(self.layers[::-1], self._slopes[::-1], signals[::-1], strict=True):
             slopes[:-1], slopes[-1] = signal.T @ error + self._penalty * layer[:-1], error.sum(axis=0)
             if signal is not x:

@@ -67,13 +67,7 @@ class Network(Struct, tag="network", dict=True):
 
     def validate(self, n_inputs: int) -> None:
         self.standardiser.validate(n_inputs)
-        width = n_inputs
-        for layer in self.layers:
-            require(layer, float, width + 1, None)
-            if not 0 < (width := layer.shape[1]) <= MAX_WIDTH:
-                raise ValueError(f"a layer of a network is empty, or wider than {MAX_WIDTH:,}")
-        if not self.layers or width != 1 or not all(np.isfinite(layer).all() for layer in self.layers):
-            raise ValueError("a network must have finite weights and one output")
+        require_layers(self.layers, n_inputs, 1)
 
     def predict(self, x: Floats) -> Floats:
         return _predict(np.ascontiguousarray(x), self._packed)
@@ -84,12 +78,21 @@ class Network(Struct, tag="network", dict=True):
         return _Layers(self.standardiser.packed(), np.concatenate([layer.ravel() for layer in self.layers]), widths)
 
 
+def require_layers(layers: list[np.ndarray], width: int, n_outputs: int) -> None:
+    for layer in layers:
+        require(layer, float, width + 1, None)
+        if not 0 < (width := layer.shape[1]) <= MAX_WIDTH:
+            raise ValueError(f"a layer of a network is empty, or wider than {MAX_WIDTH:,}")
+    if not layers or width != n_outputs or not all(np.isfinite(layer).all() for layer in layers):
+        raise ValueError(f"a network must have finite weights and {n_outputs} output(s)")
+
+
 @kernel
 def _predict(x: Floats, layers: _Layers) -> Floats:
     signal, start = _standardise(x, layers.standardiser), 0
     for depth, width in enumerate(layers.widths):
         stop = start + (signal.shape[1] + 1) * width
-        signal = _forward(signal, layers.weights[start:stop].reshape((-1, width)), depth + 1 < len(layers.widths))
+        signal = forward(signal, layers.weights[start:stop].reshape((-1, width)), depth + 1 < len(layers.widths))
         start = stop
     return signal[:, 0]
 
@@ -106,14 +109,14 @@ def _standardise(x: Floats, standardiser: Floats) -> Floats:
 
 
 @kernel
-def _forward(signal: Floats, layer: Floats, rectify: bool) -> Floats:
-    result = np.empty((len(signal), layer.shape[1]))
+def forward(signal: np.ndarray, layer: np.ndarray, rectify: bool) -> np.ndarray:
+    result = np.empty((len(signal), layer.shape[1]), signal.dtype)
     for first in range(0, len(signal), _BLOCK):  # A block of rows shares each weight while it is in the cache.
         sums = result[first : first + _BLOCK]
         _affine(signal[first : first + _BLOCK], layer, sums)
         for i in range(len(sums) if rectify else 0):
             for k in range(sums.shape[1]):
-                sums[i, k] = max(sums[i, k], 0.0)
+                sums[i, k] = max(sums[i, k], np.float32(0))
     return result
 
 

@@ -1,0 +1,39 @@
+"""Scores a whole path in one table, by the two figures that forecasting benchmarks use."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from posl.scoring.baselines import season_of
+from posl_schemas.settings import Settings
+
+
+def score_path(
+    cases: pd.DataFrame, steps: pd.DataFrame, columns: Mapping[str, str], settings: Settings
+) -> pd.DataFrame:
+    """A row for each method that made every forecast. `cases` are scored, and `steps` are all of the first backtest.
+
+    Only the first method has quantiles. Any other's forecast stands for all of its own.
+    """
+    scales = cases["subject_id"].map(_scales(steps, settings))
+    own, levels, rows = [f"q{level}" for level in settings.levels], np.array(settings.quantiles), []
+    for method, column in columns.items():
+        if cases[column].notna().all():
+            is_first = column == "forecast"
+            median = cases["q0.5" if is_first and "q0.5" in own else column]
+            errors = cases[["outcome"]].to_numpy() - cases[own if is_first else [column] * len(own)].to_numpy()
+            losses = 2 * np.maximum(levels * errors, (levels - 1) * errors).sum() / len(own) if own else np.nan
+            mase = ((cases["outcome"] - median).abs() / scales).groupby(cases["subject_id"]).mean().mean()
+            coverage = cases["outcome"].between(cases["lower"], cases["upper"]).mean() if is_first else np.nan
+            rows.append((method, mase, losses / (cases["outcome"].abs().sum() or np.nan), coverage))
+    return pd.DataFrame(rows, columns=["method", "mase", "quantile_loss", "coverage"])
+
+
+def _scales(steps: pd.DataFrame, settings: Settings) -> pd.Series:
+    """Each subject's mean change over one season, or over one step if there is none. NaN if it never changes."""
+    readings = steps.loc[steps["horizon"] == settings.horizons[0], ["subject_id", "stay", "step", "observed"]]
+    earlier = readings.assign(step=readings["step"] + season_of(settings)).rename(columns={"observed": "earlier"})
+    pairs = readings.merge(earlier)
+    scales = (pairs["observed"] - pairs["earlier"]).abs().groupby(pairs["subject_id"]).mean()
+    return scales.where(scales > 0)
