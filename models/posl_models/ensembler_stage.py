@@ -13,6 +13,7 @@ from posl_models.core.layout import Layout
 from posl_models.core.storage import States, pack_state, unpack_state
 from posl_models.earlier_formats import with_shared_delays
 from posl_models.ensemble.blending import Blender
+from posl_models.ensemble.bounds import Bounds
 from posl_models.ensemble.published import P_BELOW, WAITING, published_width
 from posl_models.ensemble.quantile import QuantileShift
 from posl_models.ensemble.uncertainty import Calibrator
@@ -45,8 +46,9 @@ class EnsemblerStage:
         self._paths = PathMixer(settings, layout, delay, said, given.start) if settings.has_path else None
         self._shift = QuantileShift(settings, layout, delay, said) if said and not self._paths else None
         self._adapted = adapted.library(layout, delay, given.start)
+        self._bounds = Bounds(settings, layout, delay)
         self._blender = Blender(settings, layout, delay, given.start, said)
-        self._calibrator = Calibrator(settings, layout, delay, said, given.start)
+        self._calibrator = Calibrator(settings, layout, delay, said, given.start, self._bounds.sparse)
         self._risk = None if settings.threshold is None else EpisodeRisk(settings, layout)
         self._alarm = Alarm.of(settings, layout)
 
@@ -61,6 +63,7 @@ class EnsemblerStage:
         batch = self._delay.open(held.states, held.slots, candidates.rows, candidates.inputs)
         by_row(batch, len(self._labels.horizons))[..., self._given] = candidates.predictions
         self._adapted.run(batch)
+        self._bounds.run(batch)
         self._blender.run(batch, candidates.prior)
         self._calibrator.run(batch)
         if self._shift:

@@ -169,7 +169,7 @@ class Forecasts:
         """By row and then by horizon. Mapping over whole columns costs half of what a loop over rows does."""
         names, horizons = self.form.names, self.form.settings.horizons
         lines = self.lines[: len(self.outlooks) * len(horizons)]
-        forecast, _, lower, upper, p_below, selected = lines[:, :WEIGHTS].T.tolist()
+        forecast, _, lower, upper, p_below, selected = lines[:, : SELECTED + 1].T.tolist()
         weights = lines[:, WEIGHTS : WEIGHTS + len(names)].ravel().data
         predictions = _or_none(lines[:, WEIGHTS + len(names) : WEIGHTS + 2 * len(names)].ravel().tolist())
         candidates = map(CandidateForecast, predictions, weights)

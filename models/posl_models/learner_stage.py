@@ -52,7 +52,9 @@ class LearnerStage:
         features, self._adapted = self._summariser.names, AdaptedInputs(settings)
         self._sent = self._delay.columns(len(self._adapted.labels.columns)).stop
         first = CHANGES + len(settings.historical)
-        self._individual = IndividualLibrary(settings.individual, features, layout, self._delay, first)
+        self._individual = IndividualLibrary(
+            settings.individual, features, layout, self._delay, first, prudent=settings.prudent
+        )
         self._outside, self._first_outside = OutsideForecasts(settings, features), first + len(settings.individual)
         self._historical = HistoricalLibrary(settings, None)
         self._holidays = HolidayRest(settings, features)

@@ -175,6 +175,7 @@ class Settings(Section, frozen=True):
     holidays: str | None = None
     quantiles: Annotated[tuple[Share, ...], Meta(max_length=99)] = ()
     knots: Annotated[tuple[Annotated[int, Meta(ge=1, le=1440)], ...], Meta(max_length=MAX_KNOTS)] = ()
+    prudent: bool = False  # The presets turn it on. Models that were stored without it carry on as they were.
 
     def __post_init__(self) -> None:
         names = [*self.individual, *self.historical, *self.outside, *self.adapted, *self.ensembles]

@@ -17,7 +17,7 @@ from posl_models.core.risk_matrix import equal_weights_prior, risk_shape
 from posl_models.ensemble.anchor import Anchor
 from posl_models.ensemble.minimising import DISCRETE, METHODS, members_of
 from posl_models.ensemble.mixture import Mixture
-from posl_models.ensemble.published import FORECAST, LAST, SELECTED, WEIGHTS
+from posl_models.ensemble.published import FLOOR, FORECAST, LAST, SELECTED, WEIGHTS
 from posl_models.ensemble.risk import Minimiser, OnlineRisk, Scored
 from posl_models.ensemble.strays import Strays
 from posl_schemas.settings import Settings
@@ -54,7 +54,7 @@ class Blender:
         self._at = at = _Places(
             given, reading + 2, weights.start, own.start, shares.start, said, len(names), len(options)
         )
-        self._range, self._degree = settings.ranges[settings.target], degree_of(settings)
+        self._high, self._degree = float(settings.ranges[settings.target][1]), degree_of(settings)
         self._strays = Strays(names, risk.wild, layout, delay, at.changes) if risk.wild else None
         scored = Scored(at.changes, reading, reading + 1, given + POOLED)
         self._ensembles = _ensembles(settings, layout, delay, scored, at.weights)
@@ -81,7 +81,7 @@ class Blender:
         return failures
 
     def run(self, batch: Batch, prior: Floats) -> None:
-        _enter(batch, self._at, self._degree, *self._range)
+        _enter(batch, self._at, self._degree, self._high)
         if self._strays:
             self._strays.run(batch)
         for ensembles in self._ensembles:
@@ -92,7 +92,7 @@ class Blender:
             selector.run(batch, prior)
         if self._anchor:
             self._anchor.run(batch)
-        _blend(batch, self._at, *self._range)
+        _blend(batch, self._at, self._high)
 
 
 def _ensembles(settings: Settings, layout: Layout, delay: Delay, at: Scored, first: int) -> list[OnlineRisk | Mixture]:
@@ -123,12 +123,12 @@ def _ensembles(settings: Settings, layout: Layout, delay: Delay, at: Scored, fir
 
 
 @kernel
-def _enter(batch: Batch, at: _Places, degree: int, low: float, high: float) -> None:
+def _enter(batch: Batch, at: _Places, degree: int, high: float) -> None:
     for cell in batch.cells:
         now = batch.table[cell.now]
         now[at.changes - 2], now[at.changes - 1], now[LAST] = cell.outcome, cell.weight / cell.scale**degree, cell.level
         for k in range(at.n_candidates):
-            now[at.changes + k] = held(now[at.given + CHANGES + k], cell.level, low, high)
+            now[at.changes + k] = held(now[at.given + CHANGES + k], cell.level, now[FLOOR], high)
             now[WEIGHTS + at.n_candidates + k] = cell.level + now[at.changes + k]
         for column in range(at.weights, at.weights + at.n_options * at.n_candidates):
             now[column] = 0.0
@@ -168,7 +168,7 @@ def _share_out(pooled: Floats, changes: Floats, weights: Floats) -> None:
 
 
 @kernel
-def _blend(batch: Batch, at: _Places, low: float, high: float) -> None:
+def _blend(batch: Batch, at: _Places, high: float) -> None:
     """Where every ensemble abstains, the learners that predict share the weight. Or the last value stands."""
     size = at.n_candidates
     for cell in batch.cells:
@@ -185,5 +185,5 @@ def _blend(batch: Batch, at: _Places, low: float, high: float) -> None:
             if not math.isnan(changes[k]):
                 final[k] = final[k] if total else 1 / n_predicting
                 forecast += final[k] * (changes[k] + cell.level)
-        now[at.said + FORECAST] = min(max(forecast if n_predicting else cell.level, low), high)
+        now[at.said + FORECAST] = min(max(forecast if n_predicting else cell.level, now[FLOOR]), high)
         now[SELECTED] = shares.argmax() if total else -1

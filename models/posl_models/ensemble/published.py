@@ -8,9 +8,10 @@ from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, kernel
 
 # The first four wait for their outcome. `SELECTED` is an index into the ensembles followed by the candidates, or -1.
+# `FLOOR` is the least that the cell may say, and is not published itself.
 # The candidates' weights begin at `WEIGHTS`, and their predictions follow those.
 WAITING = ("forecast", "last", "lower", "upper")
-FORECAST, LAST, LOWER, UPPER, P_BELOW, SELECTED, WEIGHTS = range(7)
+FORECAST, LAST, LOWER, UPPER, P_BELOW, SELECTED, FLOOR, WEIGHTS = range(8)
 # The sums in a tally.
 SCORED, COVERED, SQUARED, SQUARED_LAST, ABSOLUTE, ABSOLUTE_LAST = range(6)
 

@@ -12,7 +12,7 @@ from posl_models.core.batch import Batch, lines_of, state_of
 from posl_models.core.compiled import Ints, kernel
 from posl_models.core.delay import Delay
 from posl_models.core.layout import Layout
-from posl_models.ensemble.published import FORECAST, LOWER, UPPER
+from posl_models.ensemble.published import FLOOR, FORECAST, LOWER, UPPER
 from posl_models.ensemble.uncertainty import FIRST_RATE, LAST_RATE, t4_quantile
 from posl_schemas.settings import Settings
 
@@ -24,7 +24,6 @@ class _Rule(NamedTuple):
     quantile: float
     start: float  # In widths.
     widths: float  # In the interval.
-    low: float
     high: float
 
 
@@ -34,8 +33,8 @@ class QuantileShift:
     def __init__(self, settings: Settings, layout: Layout, delay: Delay, blend: int) -> None:
         quantile, self._blend = float(settings.risk.quantile), blend
         self._blocks = layout.blocks(delay.keys(f"quantile {settings.risk.quantile}"), ["count", "correction"])
-        low, high = map(float, settings.ranges[settings.target])
-        self._rule = _Rule(quantile, t4_quantile(quantile), 2 * t4_quantile((1 + settings.coverage) / 2), low, high)
+        high = float(settings.ranges[settings.target][1])
+        self._rule = _Rule(quantile, t4_quantile(quantile), 2 * t4_quantile((1 + settings.coverage) / 2), high)
 
     def run(self, batch: Batch) -> None:
         _shift(batch, self._blocks, self._rule, self._blend)
@@ -52,5 +51,5 @@ def _shift(batch: Batch, blocks: Ints, rule: _Rule, first: int) -> None:
             own[_CORRECTION] = min(max(moved, -MAX_CORRECTION), MAX_CORRECTION)
         blend = now[first:]
         width = (blend[UPPER] - blend[LOWER]) / rule.widths
-        now[FORECAST] = min(max(blend[FORECAST] + width * (rule.start + own[_CORRECTION]), rule.low), rule.high)
+        now[FORECAST] = min(max(blend[FORECAST] + width * (rule.start + own[_CORRECTION]), now[FLOOR]), rule.high)
         now[LOWER], now[UPPER] = min(blend[LOWER], now[FORECAST]), max(blend[UPPER], now[FORECAST])

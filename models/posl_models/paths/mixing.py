@@ -14,7 +14,7 @@ from posl_models.core.batch import COUNTS, NOT_ASKED, SEEN, UNWANTED, Batch, Cel
 from posl_models.core.compiled import Floats, Ints, kernel
 from posl_models.core.delay import Delay
 from posl_models.core.layout import Layout
-from posl_models.ensemble.published import FORECAST, LAST, LOWER, P_BELOW, SELECTED, UPPER, WEIGHTS, published_width
+from posl_models.ensemble.published import FLOOR, FORECAST, LAST, LOWER, P_BELOW, SELECTED, UPPER, WEIGHTS, published_width
 from posl_models.ensemble.uncertainty import SKEW, t4_quantile
 from posl_models.paths.distribution import (
     LEVELS,
@@ -49,7 +49,6 @@ class _Rule(NamedTuple):
     reach: float  # The score of the interval's upper end.
     point: float  # That of the point forecast, or NaN for the mean.
     threshold: float
-    low: float
     high: float
     informed: float
     uninformed: float
@@ -75,7 +74,7 @@ class PathMixer:
         sizes, reach = (len(settings.candidates), len(settings.ensembles)), t4_quantile((1 + settings.coverage) / 2)
         shares = _SHARES_WITH_CONTEXT if settings.context or settings.holidays else _SHARES
         self._rule = _Rule(
-            said, given, waiting, *sizes, reach, point, threshold, *settings.ranges[settings.target], *shares
+            said, given, waiting, *sizes, reach, point, threshold, settings.ranges[settings.target][1], *shares
         )
         horizons, order = np.array(settings.horizons), np.argsort(knots)
         between = [np.interp(np.log(horizons), np.log(knots[order]), order == k) for k in range(len(knots))]
@@ -131,9 +130,9 @@ def _settle(batch: Batch, blocks: Ints, rule: _Rule, knots: Ints, paths: Floats,
         _stretch(blend, own[_OWN_STRETCHES], own[_OWN_STRETCHES + 1])
         # Where the ensembles have a pooled forecast, their mean stands.
         own[_TRUST] = 1.0 if is_informed else own[_ENSEMBLES]
-        own[_POINT] = own[_TRUST] * (now[rule.said + FORECAST] - mean_of(networks, rule.low, rule.high))
-        mean = mean_of(networks, rule.low, rule.high) + own[_POINT]
-        _describe(blend, mean, batch.rows[cell.row], rule, now)
+        mean = mean_of(networks, now[FLOOR], rule.high)
+        own[_POINT] = own[_TRUST] * (now[rule.said + FORECAST] - mean)
+        _describe(blend, mean + own[_POINT], batch.rows[cell.row], rule, now)
         if batch.rows[cell.row].flags & SEEN or math.isnan(cell.outcome):
             blend[0] = np.nan  # It makes no example.
 
@@ -188,20 +187,22 @@ def _stretch(quantiles: Floats, below: float, above: float) -> None:
 
 @kernel
 def _describe(quantiles: Floats, mean: float, row: Row, rule: _Rule, line: Floats) -> None:
-    point = mean if math.isnan(rule.point) else _quantile(quantiles, rule.point, row, rule)
-    line[FORECAST], line[LAST] = min(max(point, rule.low), rule.high), row.level
-    line[LOWER], line[UPPER] = _quantile(quantiles, -rule.reach, row, rule), _quantile(quantiles, rule.reach, row, rule)
+    low, high = line[FLOOR], rule.high
+    point = mean if math.isnan(rule.point) else _quantile(quantiles, rule.point, row, low, high)
+    line[FORECAST], line[LAST] = min(max(point, low), high), row.level
+    line[LOWER] = _quantile(quantiles, -rule.reach, row, low, high)
+    line[UPPER] = _quantile(quantiles, rule.reach, row, low, high)
     threshold = (
         math.ceil(rule.threshold) - 0.5 if row.flags & COUNTS and not math.isnan(rule.threshold) else rule.threshold
     )
-    is_outside = rule.threshold <= rule.low or rule.threshold > rule.high
+    is_outside = rule.threshold <= low or rule.threshold > rule.high
     line[P_BELOW] = rule.threshold > rule.high if is_outside else chance_below(quantiles, threshold)
 
 
 @kernel
-def _quantile(quantiles: Floats, score: float, row: Row, rule: _Rule) -> float:
+def _quantile(quantiles: Floats, score: float, row: Row, low: float, high: float) -> float:
     value = quantile_at(quantiles, score)
-    return float(min(max(np.floor(value + 0.5) if row.flags & COUNTS else value, rule.low), rule.high))
+    return float(min(max(np.floor(value + 0.5) if row.flags & COUNTS else value, low), high))
 
 
 @kernel
@@ -212,23 +213,25 @@ def _spread(batch: Batch, rule: _Rule, spread: _Spread, paths: Floats, settled: 
         if row.flags & UNWANTED:
             continue
         level.fill(row.level)
+        low = batch.table[i * len(spread.knots), FLOOR]
         for h, knot in enumerate(spread.own):
             line = lines[i * len(spread.own) + h]
             line.fill(np.nan)
             if row.flags & NOT_ASKED:
                 continue
+            line[FLOOR] = low
             own.fill(0.0)
             for k in range(len(spread.knots)):
                 for j in range(len(own)):
                     own[j] += (spread.weights[h, k] if j < _TRUST else spread.changes[h, k]) * settled[i, k, j]
             _blend_networks(paths[i, h], own[_SIMULATED], own[_POOLED], level, quantiles)
-            mean = mean_of(quantiles, rule.low, rule.high) + own[_POINT]
+            mean = mean_of(quantiles, low, rule.high) + own[_POINT]
             for j in range(N_LEVELS):
                 quantiles[j] += own[_OFFSETS + j]
             _stretch(quantiles, own[_OWN_STRETCHES], own[_OWN_STRETCHES + 1])
             _describe(quantiles, mean, row, rule, line)
             for q, score in enumerate(spread.scores):
-                line[len(line) - len(spread.scores) + q] = _quantile(quantiles, score, row, rule)
+                line[len(line) - len(spread.scores) + q] = _quantile(quantiles, score, row, low, rule.high)
             at_knot, trust = batch.table[i * len(spread.knots) + max(knot, 0)], own[_TRUST] if knot >= 0 else 0.0
             weights, predictions = line[WEIGHTS:], line[WEIGHTS + size + _ENSEMBLES :]
             for k in range(size):
@@ -240,6 +243,6 @@ def _spread(batch: Batch, rule: _Rule, spread: _Spread, paths: Floats, settled: 
             weights[size + _SIMULATED], weights[size + _POOLED] = (1 - trust) * (1 - pooled), (1 - trust) * pooled
             for c in _SIMULATED, _POOLED:
                 predictions[size + c] = (
-                    mean_of(paths[i, h, c], rule.low, rule.high) if math.isfinite(paths[i, h, c, 0]) else np.nan
+                    mean_of(paths[i, h, c], low, rule.high) if math.isfinite(paths[i, h, c, 0]) else np.nan
                 )
             line[SELECTED] = at_knot[SELECTED] if trust > 0.5 else rule.n_ensembles + size + (pooled > 0.5)

@@ -66,7 +66,10 @@ class Dataset:
         OutsideForecasts(settings, self.features).fill(self.z, changes, size)
         if with_individual:
             delay = Delay(layout := Layout(), settings.ensemble_horizons)
-            library = IndividualLibrary(settings.individual, self.features, layout, delay, delay.columns(size).start)
+            first = delay.columns(size).start
+            library = IndividualLibrary(
+                settings.individual, self.features, layout, delay, first, prudent=settings.prudent
+            )
             self._replay(library, layout, delay, self.z, changes[..., :size])
         return changes
 

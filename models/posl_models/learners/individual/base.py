@@ -8,6 +8,7 @@ from posl_models.core.batch import Batch, Cell, lines_of, state_of
 from posl_models.core.compiled import Flags, Floats, Ints, kernel
 
 WAITING = ("level", "unit")  # Before the inputs: the value that a change is counted from, and its unit.
+NEAR = 8  # The horizon up to which a penalty holds as it is given.
 
 
 class Learner(ABC):
@@ -83,6 +84,7 @@ class Seat(NamedTuple):
     waiting: int
     prediction: int
     base: int  # The column of a change that it adds to, or -1.
+    is_prudent: bool = False
 
 
 class CompiledLearner(Learner):
@@ -103,6 +105,12 @@ def example_of(batch: Batch, seat: Seat, cell: Cell) -> tuple[Floats, Floats, fl
         now[first + j] = batch.z[cell.row, seat.inputs[cell.h, j]] * (cell.scale if unscale else 1.0)
     stop, change = first + len(seat.unscale), (cell.outcome - then[level]) / then[unit]
     return state_of(batch, cell, seat.blocks), then[first:stop], change, now[first:stop]
+
+
+@kernel
+def remoteness(seat: Seat, cell: Cell) -> float:
+    """Examples at a far horizon share most of their steps, so it takes this many to tell as much as a near one."""
+    return max(float(cell.horizon) / NEAR, 1.0) if seat.is_prudent else 1.0
 
 
 @kernel

@@ -36,7 +36,14 @@ class IndividualLibrary:
     """The learners' predicted changes go into the columns from `first` on. With a `base`, they learn what it leaves."""
 
     def __init__(
-        self, tables: Library, features: Sequence[str], layout: Layout, delay: Delay, first: int, base: int = -1
+        self,
+        tables: Library,
+        features: Sequence[str],
+        layout: Layout,
+        delay: Delay,
+        first: int,
+        base: int = -1,
+        prudent: bool = False,
     ) -> None:
         self.failures: Counter[str] = Counter()
         self.inputs: set[str] = set()
@@ -56,7 +63,7 @@ class IndividualLibrary:
                 self.inputs.update(design.names)
             waiting = delay.waiting(keys, [*WAITING, *map(str, range(len(design.names)))]).start
             unscale, is_scaled = design.distances & (not learner.scaled), bool(learner.scaled)
-            seat = Seat(np.array(blocks), np.array(inputs), unscale, is_scaled, waiting, column, base)
+            seat = Seat(np.array(blocks), np.array(inputs), unscale, is_scaled, waiting, column, base, prudent)
             self._members.append((name, learners, seat))
 
     def run(self, batch: Batch) -> None:

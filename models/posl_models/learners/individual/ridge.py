@@ -10,7 +10,7 @@ from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, kernel
 from posl_models.core.registry import positive
 from posl_models.core.solvers import cholesky_solve
-from posl_models.learners.individual.base import CompiledLearner, Seat, answer, example_of
+from posl_models.learners.individual.base import CompiledLearner, Seat, answer, example_of, remoteness
 
 _INPUTS = ("lag_1", "lag_2", "median_5", "median_15", "median_60", "mean_2", "mean_12", "mean_90", "mean_1000")
 
@@ -62,7 +62,7 @@ class Ridge(CompiledLearner):
         _learn(state, x, change, self._rule)
 
     def predict(self, state: Floats, x: Floats) -> float:
-        return _predict(state, x, self._rule, np.empty((len(x), len(x))), np.empty(len(x)))
+        return _predict(state, x, self._rule.penalty, np.empty((len(x), len(x))), np.empty(len(x)))
 
     def _run(self, batch: Batch, seat: Seat) -> None:
         _run(batch, seat, self._rule)
@@ -105,10 +105,10 @@ def unpack_sums(sums: Floats, matrix: Floats, vector: Floats) -> None:
 
 
 @kernel
-def _predict(state: Floats, x: Floats, rule: _Rule, matrix: Floats, coefficients: Floats) -> float:
+def _predict(state: Floats, x: Floats, penalty: float, matrix: Floats, coefficients: Floats) -> float:
     unpack_sums(state, matrix, coefficients)
     for j in range(len(x)):
-        matrix[j, j] += rule.penalty
+        matrix[j, j] += penalty
     cholesky_solve(matrix, coefficients, len(x))
     prediction = 0.0
     for j in range(len(x)):
@@ -124,4 +124,5 @@ def _run(batch: Batch, seat: Seat, rule: _Rule) -> None:
         state, earlier, change, x = example_of(batch, seat, cell)
         if not math.isnan(change):
             _learn(state, earlier, change, rule)
-        answer(batch, seat, cell, _predict(state, x, rule, matrix, coefficients))
+        penalty = rule.penalty * remoteness(seat, cell) ** 2  # Far changes overlap, and are larger too.
+        answer(batch, seat, cell, _predict(state, x, penalty, matrix, coefficients))

@@ -10,7 +10,7 @@ from posl_models.core.batch import Batch
 from posl_models.core.compiled import Floats, kernel
 from posl_models.core.registry import names, number
 from posl_models.core.solvers import cholesky_solve
-from posl_models.learners.individual.base import CompiledLearner, Seat, answer, example_of
+from posl_models.learners.individual.base import CompiledLearner, Seat, answer, example_of, remoteness
 from posl_models.learners.individual.ridge import add_to_sums, known, unpack_sums
 
 # The state: the weight of the examples and of their errors; the last coefficients; then the sums, as in `Ridge`.
@@ -70,7 +70,7 @@ class StandardRidge(CompiledLearner):
         _learn(state, x, change, self._rule)
 
     def predict(self, state: Floats, x: Floats) -> float:
-        return _predict(state, x, self._rule, np.empty((len(x), len(x))))
+        return _predict(state, x, self._rule.penalty, np.empty((len(x), len(x))))
 
     def _run(self, batch: Batch, seat: Seat) -> None:
         _run(batch, seat, self._rule)
@@ -94,11 +94,11 @@ def _learn(state: Floats, x: Floats, change: float, rule: _StandardRule) -> None
 
 
 @kernel
-def _predict(state: Floats, x: Floats, rule: _StandardRule, matrix: Floats) -> float:
+def _predict(state: Floats, x: Floats, penalty: float, matrix: Floats) -> float:
     coefficients = state[_COEFFICIENTS : _COEFFICIENTS + len(x)]
     unpack_sums(state[_COEFFICIENTS + len(x) :], matrix, coefficients)
     for j in range(len(x)):
-        matrix[j, j] += rule.penalty * (matrix[j, j] + known(x[j]) ** 2) / max(state[_COUNT], 1.0) + 1e-100
+        matrix[j, j] += penalty * (matrix[j, j] + known(x[j]) ** 2) / max(state[_COUNT], 1.0) + 1e-100
     cholesky_solve(matrix, coefficients, len(x))
     return _fitted(state, x)
 
@@ -111,4 +111,4 @@ def _run(batch: Batch, seat: Seat, rule: _StandardRule) -> None:
         state, earlier, change, x = example_of(batch, seat, cell)
         if not math.isnan(change):
             _learn(state, earlier, change, rule)
-        answer(batch, seat, cell, _predict(state, x, rule, matrix))
+        answer(batch, seat, cell, _predict(state, x, rule.penalty * remoteness(seat, cell), matrix))
