@@ -134,8 +134,9 @@ class Evaluation:
     def _whole_path(self, path: pd.DataFrame) -> tuple[str, pd.DataFrame, list[str]]:
         settings, rows = self.settings, path.set_index("method").rename_axis(None)
         title = (
-            f"{settings.target}, at {len(settings.horizons):,} horizon(s) up to {settings.step.times(max(settings.horizons))} "
-            f"ahead: {len(self.forecasts):,} forecasts of {self.forecasts['subject_id'].nunique():,} subject(s)"
+            f"{settings.target}, at {len(settings.horizons):,} horizon(s) "
+            f"up to {settings.step.times(max(settings.horizons))} ahead: "
+            f"{len(self.forecasts):,} forecasts of {self.forecasts['subject_id'].nunique():,} subject(s)"
         )
         columns = {
             "MASE": rows["mase"].map(_in_unit),
@@ -152,9 +153,9 @@ class Evaluation:
         if not self._shows_horizons:
             return f"{self.method}{path} Less is better. `table`, or --json, has each horizon with its intervals."
         return (
-            f"{self.method}{path} MAE and RMSE are in the target's unit. The MSE ratio is the squared error over the last "
-            "value's, so under 1 is better. Each subject counts once, and ratios are geometric means. Brackets are "
-            "95% intervals, which allow for shocks that subjects share."
+            f"{self.method}{path} MAE and RMSE are in the target's unit. The MSE ratio is the squared error over "
+            "the last value's, so under 1 is better. Each subject counts once, and ratios are geometric means. "
+            "Brackets are 95% intervals, which allow for shocks that subjects share."
         )
 
 

@@ -75,14 +75,16 @@ def simulate_series(periods: tuple[float, ...], length: int, random: np.random.G
             values = np.maximum(standard + random.uniform(-0.5, 1.5), 0)
         case kind:
             rates = between(0.05, 300) * np.exp(standard * between(0.05, 1.5))
-            values = random.poisson(rates * random.gamma(shape := between(0.3, 300), 1 / shape, length)).astype(float)
+            values = np.asarray(
+                random.poisson(rates * random.gamma(shape := between(0.3, 300), 1 / shape, length)), float
+            )
             values = values.cumsum() if kind == "running total" else values
     if sometimes(0.15):
         values[1:][drifting(between(1.01, 10))[1:] > random.uniform(0.5, 2)] = np.nan
     return np.asarray(values)
 
 
-def _season(period: float, steps: Floats, random: np.random.Generator) -> Floats:
+def _season(period: float, steps: np.ndarray, random: np.random.Generator) -> Floats:
     harmonics = np.arange(1, int(min(period / 2, random.choice([2, 6, 12, 200]))) + 1)
     sizes = random.normal(size=len(harmonics)) / harmonics ** random.uniform(0.3, 2)
     phases = np.arange(bins := int(np.ceil(period))) / bins

@@ -97,7 +97,7 @@ class Alarm(NamedTuple):
 
 @kernel
 def sound(alarm: Alarm, batch: Batch, outlooks: Records, lines: Floats, n_horizons: int, p_below: int) -> None:
-    """Settle each row's warning. While the target is not known, withhold a low risk, also from the published `lines`."""
+    """Settle each row's warning. While the target is not known, withhold a low risk, also in the published `lines`."""
     for i, row in enumerate(batch.rows):
         state, outlook = batch.states[batch.slots[i]], outlooks[i]
         own, is_stale = state[alarm.at :], row.flags & STALE > 0

@@ -1,4 +1,4 @@
-"""A distribution is its quantiles at `LEVELS`. Between and beyond those, it runs straight on the scale of Student's t."""
+"""A distribution is its quantiles at `LEVELS`. Between and beyond them, it is straight on the scale of Student's t."""
 
 import numpy as np
 

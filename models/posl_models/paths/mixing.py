@@ -14,7 +14,17 @@ from posl_models.core.batch import COUNTS, NOT_ASKED, SEEN, UNWANTED, Batch, Cel
 from posl_models.core.compiled import Floats, Ints, kernel
 from posl_models.core.delay import Delay
 from posl_models.core.layout import Layout
-from posl_models.ensemble.published import FLOOR, FORECAST, LAST, LOWER, P_BELOW, SELECTED, UPPER, WEIGHTS, published_width
+from posl_models.ensemble.published import (
+    FLOOR,
+    FORECAST,
+    LAST,
+    LOWER,
+    P_BELOW,
+    SELECTED,
+    UPPER,
+    WEIGHTS,
+    published_width,
+)
 from posl_models.ensemble.uncertainty import SKEW, t4_quantile
 from posl_models.paths.distribution import (
     LEVELS,

@@ -101,7 +101,7 @@ def _simple(series: Series, origin: int, horizon: int, said: Floats) -> None:
 
 @kernel
 def look(series: Series, horizon: int, room: Floats, view: Singles) -> tuple[float, float]:
-    """Fill in the first `WIDTH` numbers of `view`, and return the centre and the unit. `room` is from `room_to_look`."""
+    """Fill the first `WIDTH` numbers of `view`, and return the centre and the unit. `room` is from `room_to_look`."""
     said, weights, errors, trials = room[0], room[1], room[2], room[3:]
     values, last, n_trials = series.values, len(series.values) - 1, 0
     reach = min(max(last - horizon, 0), max(96, 3 * horizon, 5 * int(series.periods[0])))
@@ -194,7 +194,7 @@ def examples_of(values: Floats, periods: Floats, memory: int, origins: Ints, hor
 
 def periods_of(settings: Settings) -> Floats:
     """A year of 52 weeks keeps the weekday, and a true one the date. Each is looked at where it differs."""
-    periods = []
+    periods: list[float] = []
     for name, seconds in sorted(settings.season_seconds.items(), key=lambda each: each[1]):
         steps, is_weeks = seconds / settings.step_seconds, name == "year" and seconds < 365 * 86_400
         periods += [steps] * (bool(periods) or not is_weeks) + [steps * 365.2425 / 364] * is_weeks

@@ -43,7 +43,7 @@ def fit_path(settings: Settings, data: Dataset, weights: Floats) -> PathNetwork 
     count = min(MOST_ORIGINS, np.count_nonzero(chances) * math.ceil(len(horizons) / HORIZONS_EACH))
     if not count:
         return None
-    rows = np.sort(random.choice(len(chances), count, p=chances / chances.sum())).repeat(HORIZONS_EACH)
+    rows = np.sort(random.choice(len(chances), int(count), p=chances / chances.sum())).repeat(HORIZONS_EACH)
     h = random.integers(len(horizons), size=len(rows))
     later, is_read = data.later(horizons[h], rows)
     rows, h, later = rows[is_read], h[is_read], later[is_read]

@@ -67,7 +67,9 @@ class SeasonFeatures:
             bins = math.ceil(seconds / bin_seconds)
             block = layout.block(f"season {name}", _BINS + bins * _BIN)
             present = columns.add(f"season_{name}.{feature}" for feature in _PRESENT)
-            ahead = columns.add(at_horizon(f"season_{name}.{each}", h) for h in settings.ensemble_horizons for each in _AHEAD)
+            ahead = columns.add(
+                at_horizon(f"season_{name}.{each}", h) for h in settings.ensemble_horizons for each in _AHEAD
+            )
             self._seasons[name] = _Season(seconds, bin_seconds, bins, waits, block, present, ahead)
 
     def fill(self, batch: Batch, shifts: Floats | None) -> None:
