@@ -59,6 +59,7 @@ nav:
       - Sales through Christmas: tutorial-sales.md
   - How-to:
       - Python: python.md
+      - Paths and quantiles: paths.md
       - Reading files: formats.md
       - FHIR and HL7 v2: clinical-formats.md
       - Signals and seasons: signals.md

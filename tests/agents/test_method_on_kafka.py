@@ -99,3 +99,16 @@ def test_calendar_steps_holidays_and_plans_give_the_backtests_forecasts_on_kafka
     expected = posl.forecast(live, settings=settings)
     in_order = (each.sort_values(["subject_id", "time"], ignore_index=True) for each in (streamed, expected))
     pd.testing.assert_frame_equal(*in_order, check_exact=True)
+
+
+def test_a_path_with_quantiles_is_the_backtests_on_kafka(clients, topics, tmp_path):
+    settings = posl.load_settings(QUICK | {"horizons": "1..12", "quantiles": [0.1, 0.5, 0.9]})
+    model, live = posl.train(treated(6, 200, 0), settings=settings), treated(3, 80, 1)
+    send_observations(clients, topics, from_frame(live, None, settings), message_keys(settings))
+
+    work_until(len(live), settings, model, clients, topics, tmp_path)
+    streamed = records_to_frame(map(decode_forecast, read(clients, topics.forecasts)))
+    expected = posl.forecast(live, model)
+    in_order = (each.sort_values(["subject_id", "time", "horizon"], ignore_index=True) for each in (streamed, expected))
+    pd.testing.assert_frame_equal(*in_order, check_exact=True)
+    assert (streamed["q0.1"] < streamed["q0.9"]).all() and streamed["horizon"].nunique() == 12
