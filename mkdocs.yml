@@ -76,6 +76,7 @@ nav:
       - The pipeline: pipeline.md
       - Deploying: deploy.md
       - The HL7 gateway: gateway.md
+      - Delivering warnings: deliver.md
       - Monitoring: monitoring.md
       - Models: models.md
       - Guarantees: guarantees.md

@@ -33,6 +33,7 @@ COMMANDS = (
     "models",
     "produce",
     "gateway",
+    "deliver",
     "consume",
 )
 

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--port", type=int, default=2575, help="default: %(default)s")
     add(
         "--connect",
-        type=_address,
+        type=options.address,
         action="append",
         default=[],
         metavar="HOST:PORT",
@@ -93,15 +93,6 @@ def _tls(args: argparse.Namespace) -> ssl.SSLContext | None:
     except OSError as error:
         raise PoslError(f"the --tls files must be PEM, with a matching key that has no password: {error}") from None
     return context
-
-
-def _address(text: str) -> tuple[str, int]:
-    host, _, port = text.rpartition(":")
-    host = host.strip("[]")
-    with suppress(ValueError):
-        if host.encode("idna") and 0 < int(port) < 65_536:
-            return host, int(port)
-    raise argparse.ArgumentTypeError(f"must be a host and a port, such as monitor-3:4601, not {text}")
 
 
 def _unit(text: str) -> tuple[str, str]:

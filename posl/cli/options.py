@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 from zoneinfo import ZoneInfo
@@ -115,6 +115,22 @@ def add_brokers(parser: argparse.ArgumentParser) -> None:
 
 def add_log_format(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--log-format", choices=("text", "json"), default="text", help="default: %(default)s")
+
+
+def add_metrics(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--metrics-port", type=int, metavar="N", help="for /metrics, /healthz and /readyz (default: a free one)"
+    )
+    parser.add_argument("--metrics-host", default="127.0.0.1", metavar="HOST", help="default: %(default)s")
+
+
+def address(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    host = host.strip("[]")
+    with suppress(ValueError):
+        if host.encode("idna") and 0 < int(port) < 65_536:
+            return host, int(port)
+    raise argparse.ArgumentTypeError(f"must be a host and a port, such as monitor-3:4601, not {text}")
 
 
 def positive_number(text: str) -> float:

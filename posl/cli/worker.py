@@ -27,10 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="where the local copy of the state is kept (default: %(default)s)",
     )
-    parser.add_argument(
-        "--metrics-port", type=int, metavar="N", help="for /metrics, /healthz and /readyz (default: a free one)"
-    )
-    parser.add_argument("--metrics-host", default="127.0.0.1", metavar="HOST", help="default: %(default)s")
+    options.add_metrics(parser)
     parser.add_argument(
         "--log-level",
         choices=("debug", "info", "warning", "error"),

@@ -30,6 +30,7 @@ LOGINS = {
     "trainer": ("SASL_SSL", "SCRAM-SHA-256"),
     "consumer": ("SASL_SSL", "PLAIN"),
     "operator": ("SASL_SSL", "SCRAM-SHA-512"),
+    "deliver": ("SASL_SSL", "SCRAM-SHA-512"),
     "status": ("SASL_SSL", "SCRAM-SHA-512"),
 }
 _COLUMNS = (
@@ -53,7 +54,9 @@ def acl(user, kind, operation, prefixed, name, permission=AclPermissionType.ALLO
 
 def documented_acls(manual=MANUAL):
     for role in LOGINS:
-        cells = re.search(rf"^\| {role} \|(.*)\|$", manual.read_text(), re.MULTILINE)[1].split("|")
+        if not (row := re.search(rf"^\| {role} \|(.*)\|$", manual.read_text(), re.MULTILINE)):
+            continue  # An earlier release's manual has fewer roles.
+        cells = row[1].split("|")
         for column, cell in zip(_COLUMNS, cells, strict=True):
             yield from (acl(role, *column, name) for name in re.findall("`(.+?)`", cell))
         yield from (acl(role, kind, "DESCRIBE", True, "") for kind in (ResourceType.TOPIC, ResourceType.GROUP))

@@ -81,6 +81,7 @@ NEEDS = {
     "rejecter": Needs(writes=("rejects",)),
     "trainer": Needs(("observations", "models"), ("models",), ("trainer-lease",), ("trainer", "models")),
     "consumer": Needs(reads=("forecasts",), names=("consume",)),
+    "deliver": Needs(reads=("warnings",)),  # Its group is named after its receiver, and is checked on joining.
     "watch": Needs(reads=("observations", "forecasts"), names=("watch",)),
     "operator": Needs(reads=("models",), names=("models",)),
     "status": Needs(

@@ -54,10 +54,10 @@ class Security:
             ca_file=given.get("POSL_TLS_CA_FILE"),
             cert_file=given.get("POSL_TLS_CERT_FILE"),
             key_file=given.get("POSL_TLS_KEY_FILE"),
-            key_password=_secret(given, "POSL_TLS_KEY_PASSWORD"),
+            key_password=secret_in(given, "POSL_TLS_KEY_PASSWORD"),
             mechanism=mechanism,
             username=given.get("POSL_SASL_USERNAME"),
-            password=_secret(given, "POSL_SASL_PASSWORD"),
+            password=secret_in(given, "POSL_SASL_PASSWORD"),
             token_source=_token_source(given) if uses_tokens else None,
             extensions=_extensions(given),
         )
@@ -156,18 +156,18 @@ def _token_source(given: Mapping[str, str]) -> TokenSource:
         _refuse_any(given, ("TOKEN_URL", "SCOPE", *_LOGIN), "the token comes from POSL_SASL_TOKEN_FILE")
         return TokenFile(path)
     url, client_id = given.get("POSL_SASL_TOKEN_URL"), given.get("POSL_SASL_USERNAME")
-    secret = _secret(given, "POSL_SASL_PASSWORD")
+    secret = secret_in(given, "POSL_SASL_PASSWORD")
     if not (url and client_id and secret):
         raise PoslError(
             "OAUTHBEARER needs POSL_SASL_TOKEN_FILE, or else POSL_SASL_TOKEN_URL with the client's id in "
             "POSL_SASL_USERNAME and its secret in POSL_SASL_PASSWORD or POSL_SASL_PASSWORD_FILE"
         )
-    if not _is_safe_url(url):
+    if not is_safe_url(url):
         raise PoslError("POSL_SASL_TOKEN_URL must be an https:// address with no login in it, or http:// on localhost")
     return TokenEndpoint(url, client_id, secret, given.get("POSL_SASL_SCOPE"), given.get("POSL_TLS_CA_FILE"))
 
 
-def _is_safe_url(url: str) -> bool:
+def is_safe_url(url: str) -> bool:
     try:
         parts = urlsplit(url)
         is_whole = re.fullmatch("[!-~]+", url) and parts.hostname and parts.port != 0 and "@" not in parts.netloc
@@ -185,7 +185,7 @@ def _extensions(given: Mapping[str, str]) -> tuple[tuple[str, str], ...]:
     return tuple(pairs)
 
 
-def _secret(given: Mapping[str, str], name: str) -> str | None:
+def secret_in(given: Mapping[str, str], name: str) -> str | None:
     if (path := given.get(f"{name}_FILE")) is None:
         secret = given.get(name)
     elif name in given:

@@ -3,7 +3,7 @@
 import socket
 import threading
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from http import HTTPStatus
 from http.server import ThreadingHTTPServer
 from itertools import accumulate
@@ -18,6 +18,7 @@ from posl_schemas.errors import PoslError
 from posl_schemas.records import Reason, WarningKind
 
 Outcome = Literal["published", "kept", "unjudged", "failed"]
+Delivery = Literal["delivered", "stale", "lost", "refused", "failed"]
 
 
 class Latency(Collector):
@@ -71,6 +72,13 @@ DRIFT = Gauge("posl_drift", "1 while the pooled model does unusually badly on mo
 DRIFT_SHARE = Gauge("posl_drift_subjects_ratio", "Share of subjects on which it does so; by chance, a quarter")
 TRAINER_RESTARTS = Counter("posl_trainer_restarts", "Times that the trainer's process ended and was started again")
 SETTINGS = Gauge("posl_settings_info", "1 for the settings that this worker has", ["settings_id", "threshold"])
+DELIVERIES = Counter(
+    "posl_deliveries", "Events delivered, stale or lost, and attempts refused or failed", ["receiver", "outcome"]
+)
+UNDELIVERED = Gauge("posl_undelivered_events", "Events that the receiver has not taken yet", ["receiver"])
+UNDELIVERED_SECONDS = Gauge(
+    "posl_undelivered_seconds", "How long the oldest has waited, or Kafka has not answered", ["receiver"]
+)
 
 # A series that appears only with its first event hides that event from rate().
 for _reason in get_args(Reason):
@@ -92,6 +100,13 @@ DRIFT_SHARE.set(float("nan"))
 def start_role(role: str) -> None:
     for metric in MESSAGES, REPLAYED, SNAPSHOTS, LAG, PARTITIONS, COMMIT_SECONDS:
         metric.labels(role)
+
+
+def start_delivery(receiver: str, seconds_waited: Callable[[], float]) -> None:
+    UNDELIVERED.labels(receiver)
+    UNDELIVERED_SECONDS.labels(receiver).set_function(seconds_waited)
+    for outcome in get_args(Delivery):
+        DELIVERIES.labels(receiver, outcome)
 
 
 def restored(topic: str) -> float:

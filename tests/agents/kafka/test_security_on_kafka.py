@@ -7,6 +7,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from datetime import UTC, datetime
 
 import msgspec
 import psutil
@@ -25,7 +26,9 @@ from posl_agents.kafka.outbox import Outgoing
 from posl_agents.kafka.streams import read_forecasts, send_observations
 from posl_agents.kafka.survey import take_survey
 from posl_agents.kafka.topics import ensure_topics
+from posl_schemas.records import WarningEvent
 from posl_schemas.settings import KafkaSettings
+from receivers import Deliver, Receiver
 from streams import at, series, wandering
 
 KAFKA = KafkaSettings(partitions=1)
@@ -161,6 +164,21 @@ def test_missing_acls_are_named(kafka, monkeypatch, capsys):
         monkeypatch.setenv(name, value)
     assert main(["consume"]) == 1
     assert "Read on the topic posl.forecasts" in capsys.readouterr().err
+
+
+def test_warnings_are_delivered_on_the_manuals_acls(kafka, tmp_path):
+    event = WarningEvent("bed", datetime.now(UTC), 1, "map", "raised", "ongoing", None, None, None, None)
+    write(kafka.root, [Outgoing("posl.warnings", b"bed", msgspec.json.encode(event))])
+    with Receiver("hl7") as receiver, ExitStack() as stack:
+        _, other = (
+            stack.enter_context(
+                Deliver(tmp_path / name, receiver, "--name", name, environment=kafka.environment("deliver"))
+            )
+            for name in ("hl7", "other")
+        )
+        wait_for(receiver.news)
+        assert other.process.wait() == 1
+    assert "posl.deliver-other" in other.log.read_text()
 
 
 def test_the_topics_forget_in_bounded_time(kafka):

@@ -1,0 +1,1 @@
+"""Sends warnings on from Kafka to a receiver: `posl deliver`."""
