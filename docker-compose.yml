@@ -91,6 +91,18 @@ services:
         - -c
         - "import http.client as h; c = h.HTTPConnection('127.0.0.1:8650'); c.request('GET', '/healthz'); exit(c.getresponse().status != 200)"
 
+  # POSL_HL7_RECEIVER=HOST:PORT docker compose --profile deliver up --detach. See docs/deliver.md.
+  deliver:
+    <<: *posl
+    profiles: [deliver]
+    command:
+      - deliver
+      - --hl7=${POSL_HL7_RECEIVER:-}
+      - --config=/etc/posl/settings.toml
+      - --metrics-host=0.0.0.0
+      - --metrics-port=9464
+      - --log-format=json
+
   ward:
     <<: *posl
     profiles: [ward]

@@ -5,6 +5,7 @@ resources:
   - workers.yaml
   - trainer.yaml
   - watch.yaml
+  - deliver.yaml
 images:
   - name: posl
     newName: posl  # Where you pushed it.

@@ -5,6 +5,8 @@ metadata:
   name: posl-trainer
 spec:
   replicas: 1
+  # A rolling update would add a pod for a moment, which PoslWorkerDown would then miss for an hour.
+  strategy: {type: Recreate}
   selector:
     matchLabels: {app.kubernetes.io/name: posl, app.kubernetes.io/component: trainer}
   template:

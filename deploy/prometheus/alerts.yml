@@ -53,6 +53,23 @@ groups:
         annotations:
           summary: Inputs were deleted unread, or stored data was damaged.
 
+      - alert: PoslWarningsUndelivered
+        expr: max by (receiver) (posl_undelivered_seconds) > 60
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Warnings are not reaching the receiver {{ $labels.receiver }}."
+
+      - alert: PoslWarningsLost
+        expr: |
+          count by (receiver) (
+            increase(posl_deliveries_total{outcome="lost"}[1h]) > 0
+            or (posl_deliveries_total{outcome="lost"} > 0 unless posl_deliveries_total offset 1h)
+          )
+        labels: {severity: warning}
+        annotations:
+          summary: "Some events will never reach the receiver {{ $labels.receiver }}."
+
       - alert: PoslRejectBurst
         expr: |
           sum(increase(posl_rejects_total[10m])) > 10

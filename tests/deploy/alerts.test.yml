@@ -245,3 +245,32 @@ tests:
             exp_annotations: {summary: "The workers' settings differ: some have aa, with threshold 65."}
           - exp_labels: {severity: critical, settings_id: bb, threshold: "60"}
             exp_annotations: {summary: "The workers' settings differ: some have bb, with threshold 60."}
+
+  - name: one receiver blinks and then stays down, while another keeps up
+    interval: 1m
+    input_series:
+      - {series: 'posl_undelivered_seconds{receiver="hl7"}', values: 0 10 70 0 0 10+60x5 0}
+      - {series: 'posl_undelivered_seconds{receiver="webhook"}', values: 2x12}
+    alert_rule_test:
+      - {alertname: PoslWarningsUndelivered, eval_time: 2m}
+      - {alertname: PoslWarningsUndelivered, eval_time: 3m}
+      - alertname: PoslWarningsUndelivered
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical, receiver: hl7}
+            exp_annotations: {summary: Warnings are not reaching the receiver hl7.}
+      - {alertname: PoslWarningsUndelivered, eval_time: 11m}
+
+  - name: events are lost before the first scrape, and again later; stale ones are no loss
+    interval: 1m
+    input_series:
+      - {series: 'posl_deliveries_total{receiver="hl7", outcome="lost"}', values: 2x80 3x10}
+      - {series: 'posl_deliveries_total{receiver="webhook", outcome="stale"}', values: 0+1x90}
+    alert_rule_test:
+      - alertname: PoslWarningsLost
+        eval_time: 1m
+        exp_alerts: &undeliverable
+          - exp_labels: {severity: warning, receiver: hl7}
+            exp_annotations: {summary: Some events will never reach the receiver hl7.}
+      - {alertname: PoslWarningsLost, eval_time: 70m}
+      - {alertname: PoslWarningsLost, eval_time: 85m, exp_alerts: *undeliverable}

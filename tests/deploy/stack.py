@@ -67,8 +67,10 @@ class Container:
     def command(self, *words):
         return ["env", *map("=".join, self.environment.items()), *words]
 
-    def start(self, *program):
-        self.process = TetheredProcess(self.command(*program, *map(self.translate, self.service["command"])), self.log)
+    def start(self, *program, **variables):
+        words = map(self.translate, self.service["command"])
+        filled = (re.sub(r"\$\{(\w+):-\}", lambda found: variables[found[1]], word) for word in words)
+        self.process = TetheredProcess(self.command(*program, *filled), self.log)
 
 
 class Stack(ExitStack):
@@ -87,11 +89,11 @@ class Stack(ExitStack):
         self.enter_context(LocalBroker(kafka.folder, self.ports["9092"], properties))
         return kafka
 
-    def start_posl(self, name, settings):
+    def start_posl(self, name, settings, **variables):
         container = self.container(name)
         container.path("/etc/posl/settings.toml").write_text(settings)
         [[entrypoint]] = map(json.loads, dockerfile("ENTRYPOINT"))
-        return self._start(container, Path(sys.executable).with_name(entrypoint))
+        return self._start(container, Path(sys.executable).with_name(entrypoint), **variables)
 
     def start_prometheus(self, program, targets):
         """It scrapes every second, and is told its targets, which Compose's DNS would give it."""
@@ -116,8 +118,8 @@ class Stack(ExitStack):
         data = self.prometheus("query", query=query)
         return [float(series["value"][1]) for series in data["result"]] if data else []
 
-    def _start(self, container, *program):
-        container.start(*program)
+    def _start(self, container, *program, **variables):
+        container.start(*program, **variables)
         self.callback(container.process.stop)
         self.containers.append(container)
         return container

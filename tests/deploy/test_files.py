@@ -61,15 +61,16 @@ def test_the_image_gets_every_package_and_does_not_run_as_root():
 
 def test_the_manifests_fit_their_schemas():
     assert {file.name for file in KUBERNETES.glob("*.yaml")} == {"kustomization.yaml", *KUSTOMIZATION["resources"]}
-    assert [kubernetes_validate.validate(each, "1.34", strict=True) for each in MANIFESTS] == ["1.34"] * 5
+    assert [kubernetes_validate.validate(each, "1.34", strict=True) for each in MANIFESTS] == ["1.34"] * 6
 
 
 def test_the_pods_run_the_commands_that_compose_does():
-    for kind, name in ("StatefulSet", "worker"), ("Deployment", "trainer"):
+    for kind, name in ("StatefulSet", "worker"), ("Deployment", "trainer"), ("Deployment", "deliver"):
         spec = manifest(kind, f"posl-{name}")["spec"]
         pod = spec["template"]["spec"]
         [container] = pod["containers"]
-        assert container["args"] == SERVICES[name]["command"]
+        assert container["args"] == [re.sub(r"\$\{(\w+):-\}", r"$(\1)", word) for word in SERVICES[name]["command"]]
+        assert kind == "StatefulSet" or spec["strategy"] == {"type": "Recreate"}
         assert container["image"] == f"posl:{PROJECT['project']['version']}"
         assert spec["selector"]["matchLabels"] == spec["template"]["metadata"]["labels"]
         claims = [claim["metadata"] for claim in spec.get("volumeClaimTemplates", [])]

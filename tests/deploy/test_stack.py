@@ -12,6 +12,7 @@ import posl
 from agents.kafka_tools import wait_for
 from deploy.stack import DASHBOARD, METRICS_PORT, ROOT, SERVICES, Stack, dockerfile, get
 from posl.simulations.ward import simulate_ward
+from receivers import Receiver
 
 HASTY = "[kafka]\npartitions = 2\n[trainer]\nevery_seconds = 2\nmin_steps = 60\njudge_steps = 100\n"
 
@@ -22,7 +23,10 @@ def stack(local_kafka, prometheus_tool, tmp_path_factory):
         stack.kafka = stack.start_kafka()
         stack.workers = [stack.start_posl("worker", HASTY) for _ in range(SERVICES["worker"]["deploy"]["replicas"])]
         stack.trainer, stack.ward = stack.start_posl("trainer", HASTY), stack.start_posl("ward", HASTY)
-        stack.start_prometheus(prometheus_tool("prometheus"), {"worker": stack.workers, "trainer": [stack.trainer]})
+        stack.receiver = stack.enter_context(Receiver("hl7"))
+        stack.deliver = stack.start_posl("deliver", HASTY, POSL_HL7_RECEIVER=stack.receiver.option.partition("=")[2])
+        targets = {"worker": stack.workers, "trainer": [stack.trainer], "deliver": [stack.deliver]}
+        stack.start_prometheus(prometheus_tool("prometheus"), targets)
         # The trainer's first models are of too little data to be sure of promotion.
         posl.train(simulate_ward(5, 120)).save(model := stack.ward.folder / "model")
         wait_for(lambda: len(stack.values("posl_partitions == 1")) == 4)
@@ -52,7 +56,7 @@ def test_every_panels_query_gives_numbers(stack):
 
 def test_the_panels_agree_with_the_ward(stack):
     by_title = dict(queries())
-    assert stack.values(by_title["Workers (A)"]) == [3]
+    assert stack.values(by_title["Workers (A)"]) == [4]
     assert stack.values(by_title["Partitions owned (A)"]) == [2]
     assert 0 < stack.values(by_title["Live subjects (A)"])[0] <= 16
     assert sum(stack.values(by_title["Weight by candidate (A)"])) == pytest.approx(1)
@@ -78,7 +82,7 @@ def test_the_metrics_follow_the_conventions_and_are_all_in_the_manual(stack, pro
 def test_the_health_checks_pass_and_can_fail(stack):
     python, flag, check = json.loads(dockerfile("HEALTHCHECK")[0].partition(" CMD ")[2])
     assert python == "python"
-    for container, code in (stack.workers[0], 0), (stack.trainer, 0), (stack.ward, 1):
+    for container, code in (stack.workers[0], 0), (stack.trainer, 0), (stack.deliver, 0), (stack.ward, 1):
         assert run_in(container, sys.executable, flag, container.translate(check)).returncode == code
     _, *words = SERVICES["kafka"]["healthcheck"]["test"]
     assert run_in(stack.kafka, *map(stack.kafka.translate, words)).returncode == 0
@@ -94,6 +98,10 @@ def test_the_page_shows_the_ward_and_passes_its_health_check(stack):
     assert run_in(stack.watch, sys.executable, *map(stack.watch.translate, words)).returncode == 0
 
 
+def test_the_wards_warnings_reach_the_receiver(stack):
+    assert wait_for(stack.receiver.news)[0].subject.startswith("sim-")
+
+
 def test_status_from_the_host_finds_nothing_wrong(stack):
     done = run_in(stack.ward, sys.executable, "-m", "posl", "status", f"--brokers=127.0.0.1:{stack.ports['9092']}")
     assert done.returncode == 0, done.stdout + done.stderr
@@ -102,7 +110,7 @@ def test_status_from_the_host_finds_nothing_wrong(stack):
 
 
 def test_the_logs_are_json_and_the_services_stop_cleanly(stack):
-    for container in stack.ward, stack.watch, stack.trainer, *stack.workers:
+    for container in stack.ward, stack.watch, stack.deliver, stack.trainer, *stack.workers:
         container.process.stop()
         stack.containers.remove(container)
         assert container.process.exit_code == 0, container.log.read_text()
