@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from soak import brokers, faults, troubles, upgrade
+from soak import brokers, delivery, faults, troubles, upgrade
 from soak.launcher import COMMIT_STEPS, HANGS
 from soak.rig import Rig, TrainedRig
 
@@ -79,12 +79,22 @@ _MODELS = [
     *(SLOW + CLOCK + DAMAGE) * 8,
 ]
 _OUTAGES = [*_strict("broker's disk full", faults.fill_broker_disk) * 2, *_strict("half-open network", faults.strand)]
+_DELIVERY = [
+    *_strict("receiver down", delivery.receiver_down),
+    *_strict("slow receiver", delivery.receiver_slow),
+    *_strict("refusing receiver", delivery.receiver_refuses_all),
+    *_strict("receiver that refuses some beds", delivery.receiver_refuses_some),
+    *_strict("killed delivery", delivery.kill_couriers),
+    *_strict("broker restart", faults.restart_broker),
+    in_commit("ensembler", "before offsets"),
+]
 PHASES = {
     "outages": Phase(brokers.one_node_on_a_small_disk, Rig, _OUTAGES),
     "models": Phase(brokers.one_node, TrainedRig, _MODELS, spare_rounds=25),
     "operations": Phase(brokers.one_node, Rig, _OPERATIONS),
     "crashes": Phase(brokers.one_node, Rig, _CRASHES, spare_rounds=6),
     "upgrade": Phase(brokers.one_node_with_acls, upgrade.ReleasedRig, _strict("rolling upgrade", upgrade.roll)),
+    "delivery": Phase(brokers.one_node, delivery.DeliveringRig, _DELIVERY),
     "cluster": Phase(brokers.three_nodes, Rig, _strict("one node of three lost", faults.lose_node) * 2),
 }
 
