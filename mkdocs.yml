@@ -74,6 +74,7 @@ nav:
       - Time: time.md
   - Operating:
       - The pipeline: pipeline.md
+      - Several pipelines: feeds.md
       - Deploying: deploy.md
       - The HL7 gateway: gateway.md
       - Delivering warnings: deliver.md
@@ -83,7 +84,7 @@ nav:
       - Hazards: hazards.md
       - Security: security.md
       - Brokers: brokers.md
-      - Upgrades: upgrades.md
+      - Upgrades and backups: upgrades.md
   - Results:
       - Accuracy: accuracy.md
       - Simulations: simulations.md

@@ -14,18 +14,22 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from confluent_kafka import KafkaException
 from filelock import FileLock, Timeout
 
-from posl_agents.kafka.access import HangsUp
+from posl_agents.kafka.access import HangsUp, failure
 from posl_agents.kafka.clients import Clients
+from posl_agents.kafka.erasures import erasures_ahead
 from posl_agents.kafka.model_topic import ModelTopic, Unanswered
-from posl_agents.kafka.topics import Lookout, NoBroker, Topics, ensure_topics
+from posl_agents.kafka.streams import committed_offsets
+from posl_agents.kafka.topics import Feed, Lookout, NoBroker, Topic, Topics, ensure_topics
 from posl_agents.monitoring import metrics
 from posl_agents.monitoring.health import Health, Work, exit_at_once
 from posl_agents.monitoring.mix import state_settings
 from posl_agents.roles.current_model import CurrentModel
 from posl_agents.roles.ensembler import EnsemblerRole
 from posl_agents.roles.learner import LearnerRole
+from posl_agents.roles.relay import RelayRole
 from posl_agents.roles.trainer_process import Job, supervise_trainer
 from posl_agents.roles.warm_up import warm_up
 from posl_agents.runtime import process
@@ -133,9 +137,12 @@ class Worker:
         if topics is None:
             return
         self.health.broker_answers, stopped = True, threading.Event()
-        process.make_room(topics.observations.partitions * len({*self.roles} - {"trainer"}))
+        process.make_room(sum(source.partitions for source in _sources(topics, self.roles).values()))
         announcing = asyncio.gather(
-            *(asyncio.to_thread(self._announce, *each, stop) for each in _starting(topics, self.roles))
+            *(
+                asyncio.to_thread(self._announce, topics.group(f"{role}-starting"), source.name, stop)
+                for role, source in _sources(topics, self.roles).items()
+            )
         )
         looking = asyncio.create_task(asyncio.to_thread(self._look_out, topics, stopped))
         await self._play_roles(topics, stop)
@@ -154,6 +161,11 @@ class Worker:
                 jobs.append(self._follow_models(stop))
             roles.append(LearnerRole(self.settings, topics, lambda: self.current.model, self.current.drop))
             await self._warm_up(stop)
+            if feed := topics.feed:
+                relay = await _patiently(lambda: self._relay(topics, feed, stop), stop)
+                if relay is None or stop.is_set():
+                    return
+                roles.append(relay)
         if "ensembler" in self.roles:
             roles.append(EnsemblerRole(self.settings, topics))
         if "trainer" in self.roles:
@@ -168,6 +180,16 @@ class Worker:
         process.collect_seldom()
         self.health.started = True
         await asyncio.gather(*jobs)
+
+    def _relay(self, topics: Topics, feed: Feed, stop: asyncio.Event) -> RelayRole:
+        """It first looks through what it has yet to copy, so that a warm-up does not bring an erased subject back."""
+        group, source = topics.group("relay"), feed.topic
+        try:
+            starts = committed_offsets(self.clients, group, source.name, range(source.partitions))
+            erasures = erasures_ahead(self.clients, group, source, starts, stop.is_set)
+        except KafkaException as error:
+            raise failure(f"cannot read {source.name}", error.args[0]) from None
+        return RelayRole(self.settings, topics, feed, erasures)
 
     async def _warm_up(self, stop: asyncio.Event) -> None:
         warming = asyncio.create_task(asyncio.to_thread(warm_up, self.settings, self.current.model))
@@ -194,9 +216,11 @@ async def _patiently(ask: Callable[[], _T], stop: asyncio.Event) -> _T | None:
     return None
 
 
-def _starting(topics: Topics, roles: Collection[str]) -> list[tuple[str, str]]:
+def _sources(topics: Topics, roles: Collection[str]) -> dict[str, Topic]:
+    """By agent, the topic that it reads."""
     sources = {"learner": topics.observations, "ensembler": topics.candidates}
-    return [(topics.group(f"{role}-starting"), source.name) for role, source in sources.items() if role in roles]
+    relay = {"relay": topics.feed.topic} if topics.feed and "learner" in roles else {}
+    return {role: source for role, source in sources.items() if role in roles} | relay
 
 
 def _new_loop() -> asyncio.AbstractEventLoop:

@@ -82,6 +82,11 @@ class EnsemblerStage:
         said = (silence.subject, None, silence.last_value, silence.location)
         return [self._form.event(change, *said) for change in self._alarm.fall_silent(state, silence)]
 
+    def end_warning(self, subject: str, state: Floats) -> list[WarningEvent]:
+        """As an exit would, for a state that is about to be dropped."""
+        changes = self._alarm.end(state, self._form.grid)
+        return [self._form.event(change, subject, None, None, None) for change in changes]
+
     def encode_state(self, state: Floats) -> bytes:
         return pack_state((self._layout.description, state.tobytes()))
 

@@ -35,6 +35,7 @@ COMMANDS = (
     "gateway",
     "deliver",
     "consume",
+    "erase",
 )
 
 

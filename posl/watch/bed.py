@@ -100,6 +100,9 @@ class Bed:
     def threshold(self) -> float | None:
         return self.forecast.threshold if self.forecast and states_threshold(self.forecast) else self._rules.threshold
 
+    def entered_after(self, at: float) -> bool:
+        return self._entered_at > at
+
     def is_beyond(self, value: float) -> bool:
         if (threshold := self.threshold) is None:
             return False

@@ -13,6 +13,7 @@ from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, Me
 
 from posl.watch.ward import Link, Ward
 from posl_agents.kafka.clients import Clients, is_end
+from posl_agents.kafka.erasures import erased_by
 from posl_agents.kafka.streams import decode_forecast, offsets_at
 from posl_agents.kafka.topics import Topics
 from posl_schemas.decoding import BadRecord, decode_observations
@@ -184,7 +185,9 @@ class Feed:
             _log.warning("Kafka reports: %s", error.args[0].str())
             return
         at = min(message.timestamp()[1] / 1000, time.time())
-        if message.topic() == self._topics.observations.name:
+        if subject := erased_by(message.headers()):
+            self._ward.erase(subject, at)
+        elif message.topic() == self._topics.observations.name:
             with suppress(BadRecord):  # The rejects tell of those.
                 self._ward.note_observations(decode_observations(message.value(), self._categories), at)
         elif forecast := decode_forecast(message):

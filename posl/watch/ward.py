@@ -34,6 +34,7 @@ class Ward:
         self.lock = threading.Lock()
         self.beds: dict[str, Bed] = {}
         self.other_target: str | None = None
+        self._erased_at: dict[str, float] = {}
         self._refused_at = self._tidied_at = 0.0
 
     def note_observations(self, observations: Iterable[Observation], at: float) -> None:
@@ -45,10 +46,19 @@ class Ward:
     def note_forecast(self, forecast: Forecast, at: float) -> None:
         with self.lock:
             self.other_target = None if forecast.target == self.rules.settings.target else forecast.target[:80]
+            if forecast.subject_id in self._erased_at and forecast.subject_id not in self.beds:
+                return  # It was under way. Only an observation begins a new stay.
             if self.other_target is None and (bed := self._bed(forecast.subject_id, at)):
                 bed.note_forecast(forecast, at)
                 if states_threshold(forecast):
                     self.rules.threshold = forecast.threshold
+
+    def erase(self, subject: str, at: float) -> None:
+        """Partitions are read in any order, so what came before may follow, and a later stay may be here already."""
+        with self.lock:
+            self._erased_at[subject] = max(at, self._erased_at.get(subject, at))
+            if subject in self.beds and not self.beds[subject].entered_after(at):
+                del self.beds[subject]
 
     def start_over(self) -> None:
         """Kafka no longer has what was read, and is read anew. The beds stay, so that none is lost from sight."""
@@ -57,6 +67,8 @@ class Ward:
                 bed.start_over()
 
     def _bed(self, subject: str, at: float) -> Bed | None:
+        if subject in self._erased_at and at <= self._erased_at[subject]:
+            return None
         if subject not in self.beds:
             if at > self._tidied_at + _TIDY_SECONDS and len(self.beds) >= self.max_beds:
                 self._tidied_at = at
@@ -72,6 +84,7 @@ class Ward:
         since = now - self.rules.settings.idle_seconds
         with self.lock:
             self.beds = {name: bed for name, bed in self.beds.items() if max(bed.heard_at, bed.forecast_at) >= since}
+            self._erased_at = {name: at for name, at in self._erased_at.items() if at >= since}
 
     def is_overfull(self, now: float) -> bool:
         return now - self._refused_at < self.rules.settings.dark_seconds

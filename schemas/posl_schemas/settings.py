@@ -136,6 +136,7 @@ class KafkaSettings(Section, frozen=True):
     # The least leaves room for the largest observation, with its key and headers, to be passed on.
     max_record_bytes: Annotated[int, Meta(ge=1_010_000, le=8 << 20)] = 8 << 20
     compression: Literal["none", "gzip", "snappy", "lz4", "zstd"] = "lz4"
+    observations_topic: Annotated[str, Meta(pattern=r"^[A-Za-z0-9._-]{1,249}$")] | None = None
 
 
 class Settings(Section, frozen=True):

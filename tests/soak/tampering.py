@@ -54,7 +54,7 @@ def install(clock_file, damage_file):
         def produce(self, topic, value, *args, **options):
             value = spoil(value, options)
             # librdkafka would stamp the record by the true clock.
-            super().produce(topic, value, *args, **options, timestamp=int(1000 * time.time()))
+            super().produce(topic, value, *args, **options | {"timestamp": int(1000 * time.time())})
 
     read_clock()
     threading.Thread(target=follow_clock, daemon=True).start()

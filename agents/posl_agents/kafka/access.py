@@ -76,6 +76,9 @@ NEEDS = {
         joins=("ensembler",),
         names=("ensembler-changelog",),
     ),
+    "relay": Needs(
+        ("relay-changelog",), ("observations", "rejects", "relay-changelog"), ("relay",), ("relay-changelog",)
+    ),
     # The ensembler carries on without these two.
     "warner": Needs(writes=("warnings",)),
     "rejecter": Needs(writes=("rejects",)),
@@ -84,11 +87,17 @@ NEEDS = {
     "deliver": Needs(reads=("warnings",)),  # Its group is named after its receiver, and is checked on joining.
     "watch": Needs(reads=("observations", "forecasts"), names=("watch",)),
     "operator": Needs(reads=("models",), names=("models",)),
+    "eraser": Needs(
+        reads=("observations", "models", "learner-changelog", "ensembler-changelog"),
+        writes=("observations",),
+        names=("learner", "ensembler", "models", "erase"),
+    ),
     "status": Needs(
         reads=("observations", "candidates", "forecasts", "rejects", "models"),
         names=("learner", "ensembler", "trainer-lease", "models", "status"),
     ),
 }
+_ON_THE_FEED = {"relay": AclOperation.READ, "status": AclOperation.READ, "eraser": AclOperation.WRITE}
 
 
 def connect(clients: Clients) -> tuple[AdminClient, set[str]]:
@@ -157,11 +166,16 @@ def _raise_if_refusal(clients: Clients, error: KafkaError) -> None:
         raise Denied(f"Kafka wants a client certificate that it trusts: check POSL_TLS_CERT_FILE ({text})")
 
 
-def require_access(clients: Clients, admin: AdminClient, prefix: str, roles: Iterable[str]) -> None:
+def require_access(
+    clients: Clients, admin: AdminClient, prefix: str, roles: Iterable[str], feed: str | None = None
+) -> None:
     """Raise, naming every ACL on a topic or a group that the roles lack."""
     topics: set[tuple[str, AclOperation]] = set()
     groups: set[tuple[str, AclOperation]] = set()
-    for needs in (NEEDS[role] for role in roles):
+    for role in roles:
+        needs = NEEDS[role]
+        if feed and role in _ON_THE_FEED:
+            topics.add((feed, _ON_THE_FEED[role]))
         topics |= {(f"{prefix}.{name}", AclOperation.READ) for name in needs.reads}
         topics |= {(f"{prefix}.{name}", AclOperation.WRITE) for name in needs.writes}
         groups |= {(f"{prefix}.{name}", AclOperation.READ) for name in needs.joins}

@@ -17,6 +17,7 @@ class Outgoing(NamedTuple):
     value: bytes | None
     partition: int = BY_KEY
     headers: Any = None
+    timestamp: int = 0  # In milliseconds, or 0 for now.
 
 
 class Receipts:
@@ -59,9 +60,11 @@ class Outbox:
         return receipts
 
     def _offer(self, record: Outgoing) -> bool:
-        topic, key, value, partition, headers = record
+        topic, key, value, partition, headers, stamp = record
         try:
-            self._producer.produce(topic, value, key, partition, on_delivery=self._receipts.note, headers=headers)
+            self._producer.produce(
+                topic, value, key, partition, on_delivery=self._receipts.note, headers=headers, timestamp=stamp
+            )
         except BufferError:
             return False
         self._receipts.expected += 1

@@ -3,16 +3,17 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, suppress
 from operator import attrgetter
 
 import msgspec
 from confluent_kafka import OFFSET_BEGINNING, OFFSET_END, Consumer, KafkaException, Message, TopicPartition
 
+from posl_agents.kafka.access import failure
 from posl_agents.kafka.clients import Clients, is_end
 from posl_agents.kafka.outbox import Outbox, Outgoing
-from posl_agents.kafka.topics import Topics, partition_of
+from posl_agents.kafka.topics import NoBroker, Topic, Topics, partition_of
 from posl_schemas.errors import PoslError
 from posl_schemas.records import Forecast, Observation
 from posl_schemas.wording import in_plain_words
@@ -94,6 +95,33 @@ def read_forecasts(
                 heard_at = time.monotonic()
 
 
+def published_forecasts(clients: Clients, topics: Topics, since: float) -> Iterator[tuple[Forecast, float]]:
+    """From a Unix time until now, with their repeats, and each with the time at which Kafka got it."""
+    topic, group = topics.forecasts, topics.group("consume")
+    with closing(clients.reader(group)) as reader:
+        starts = offsets_at(reader, topic.name, range(topic.partitions), since)
+    for message in read_to_the_ends(clients, group, topic, starts):
+        if forecast := decode_forecast(message):
+            yield forecast, message.timestamp()[1] / 1000
+
+
+def read_to_the_ends(clients: Clients, group: str, topic: Topic, starts: Mapping[int, int]) -> Iterator[Message]:
+    """Up to where the partitions end now. A negative start, as of a group that has no offset, is the beginning."""
+    with closing(clients.reader(group)) as reader:
+        ends, heard_at = offsets_at(reader, topic.name, starts, math.inf), time.monotonic()
+        reader.assign([TopicPartition(topic.name, n, OFFSET_BEGINNING if at < 0 else at) for n, at in starts.items()])
+        while ends:
+            if time.monotonic() > heard_at + _PATIENCE_SECONDS:
+                raise NoBroker(f"Kafka stopped answering before the end of {topic.name}")
+            for message in reader.consume(2000, timeout=0.05):
+                number = message.partition() or 0
+                if is_end(message) or (message.offset() or 0) >= ends.get(number, 0):
+                    ends.pop(number, None)
+                else:
+                    yield message
+                    heard_at = time.monotonic()
+
+
 def _take_added(reader: Consumer, topic: str, count: int) -> int:
     """Read also the partitions that the topic has gained since it had `count`. Returns how many it has."""
     with suppress(KafkaException):
@@ -111,7 +139,7 @@ def offsets_at(reader: Consumer, topic: str, partitions: Iterable[int], moment: 
         try:
             answers = reader.offsets_for_times(asked, _ANSWER_SECONDS) if asked else []
         except KafkaException as error:
-            raise PoslError(f"Kafka does not give the offsets of {topic}: {error.args[0].str()}") from None
+            raise failure(f"Kafka does not give the offsets of {topic}", error.args[0]) from None
         if failed := next((answer for answer in answers if answer.error), None):
             raise PoslError(f"Kafka does not give the offsets of partition {failed.partition} of {topic}")
         return {answer.partition: answer.offset for answer in answers}

@@ -106,7 +106,8 @@ class _Surveyor:
             roles={
                 "learner": self._role("learner", topics.observations),
                 "ensembler": self._role("ensembler", topics.candidates),
-            },
+            }
+            | ({"relay": self._role("relay", topics.feed.topic)} if topics.feed else {}),
             trainers=self._members("trainer-lease"),
             catalogue=ModelTopic(self._clients, topics).catalogue(),
             rejects=sorted(self._rejects(), key=lambda reject: -reject.age),

@@ -1,6 +1,7 @@
 """The settings that posl wants of its topics, and what it loses where a topic has others."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 
 from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
@@ -23,11 +24,11 @@ _COMPACTED = _STAMPED | {
 }
 
 
-def wanted_settings(max_record_bytes: int) -> dict[str, dict[str, str]]:
-    """By the kind of topic."""
+def wanted_settings(max_record_bytes: int, has_feed: bool = False) -> dict[str, dict[str, str]]:
+    """By the kind of topic. Observations that are copied from a feed keep the stamps that they got there."""
     large = {"max.message.bytes": str(max_record_bytes)}
     return {
-        "observations": _EXPIRING,
+        "observations": _EXPIRING | {"message.timestamp.type": "CreateTime"} if has_feed else _EXPIRING,
         "candidates": _EXPIRING | large,
         "forecasts": _EXPIRING,
         "warnings": _EXPIRING,
@@ -35,27 +36,30 @@ def wanted_settings(max_record_bytes: int) -> dict[str, dict[str, str]]:
         "models": _COMPACTED | large,
         "learner-changelog": _COMPACTED | large,
         "ensembler-changelog": _COMPACTED | large,
-    }
+    } | ({"relay-changelog": _COMPACTED} if has_feed else {})
 
 
 def hazards(admin: AdminClient, wanted: Mapping[str, Mapping[str, str]]) -> Iterator[str]:
     """What may go wrong with these topics, given by name. It is silent on settings that this user may not see."""
-    resources = [ConfigResource(ResourceType.TOPIC, name) for name in wanted]
+    for name, found in settings_of(admin, wanted).items():
+        yield from (f"The topic {name} has {fault}" for fault in _faults(name, wanted[name], found))
+
+
+def settings_of(admin: AdminClient, names: Iterable[str]) -> dict[str, dict[str, str]]:
+    """By topic, of those whose settings this user may see."""
+    resources, found = [ConfigResource(ResourceType.TOPIC, name) for name in names], {}
     for resource, answer in admin.describe_configs(resources, request_timeout=_ANSWER_SECONDS).items():
-        try:
-            found = {key: entry.value for key, entry in answer.result().items() if entry.value}
-        except KafkaException:
-            continue
-        yield from (
-            f"The topic {resource.name} has {fault}" for fault in _faults(resource.name, wanted[resource.name], found)
-        )
+        with suppress(KafkaException):
+            found[resource.name] = {key: entry.value for key, entry in answer.result().items() if entry.value}
+    return found
 
 
 def _faults(name: str, wanted: Mapping[str, str], found: Mapping[str, str]) -> Iterator[str]:
     policy = wanted["cleanup.policy"]
     if (actual := found.get("cleanup.policy", policy)) != policy:
         yield f"cleanup.policy={actual}, so Kafka may drop records that posl needs: set it to {policy}"
-    if name.endswith(".observations") and found.get("message.timestamp.type") == "CreateTime":
+    stamps = "message.timestamp.type"
+    if name.endswith(".observations") and found.get(stamps) == "CreateTime" != wanted.get(stamps):
         yield "message.timestamp.type=CreateTime, so a sender's clock decides who is idle: set it to LogAppendTime"
     kept_ms = found.get("delete.retention.ms", "")
     if policy == "compact" and kept_ms.isdecimal() and int(kept_ms) < TOMBSTONE_SECONDS * 1000:

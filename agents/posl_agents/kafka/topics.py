@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from aiokafka.partitioner import murmur2
 from confluent_kafka import KafkaError, KafkaException, TopicCollection, Uuid
@@ -27,6 +27,7 @@ NO_ID = str(Uuid(0, 0))  # Every topic has it on a broker that is older than ver
 AFRESH = "start afresh under another `kafka.topic_prefix`"
 
 _PARTITIONED_ALIKE = ("candidates", "learner-changelog", "ensembler-changelog")
+_USERS_OF_THE_FEED = {"learner", "status", "operator", "eraser"}
 _PREFIXES_SHOWN = 3
 
 _log = logging.getLogger(__name__)
@@ -60,6 +61,13 @@ class Topic:
     partitions: int
 
 
+class Feed(NamedTuple):
+    """The topic that `kafka.observations_topic` names, and the changelog of the relay that copies it."""
+
+    topic: Topic
+    changelog: Topic
+
+
 @dataclass(frozen=True)
 class Topics:
     prefix: str
@@ -72,6 +80,7 @@ class Topics:
     ensembler_changelog: Topic
     warnings: Topic | None = None  # A cluster that was set up without it may not let us create it, or write to it.
     ensembler_may_reject: bool = True
+    feed: Feed | None = None  # Only for the roles that have to do with it, since the others need not be let see it.
 
     def group(self, role: str) -> str:
         return f"{self.prefix}.{role}"
@@ -102,11 +111,34 @@ def ensure_topics(
     finally:
         creator.report(say)
     if {"learner", "ensembler"} & set(roles):
-        wanted = {f"{topics.prefix}.{kind}": each for kind, each in wanted_settings(settings.max_record_bytes).items()}
+        wanted = {f"{topics.prefix}.{kind}": each for kind, each in _wanted(settings).items()}
         if made_before := {name: each for name, each in wanted.items() if name in existing}:
             for hazard in hazards(admin, made_before):
                 _log.warning("%s", hazard)
     return topics
+
+
+def _wanted(settings: KafkaSettings) -> dict[str, dict[str, str]]:
+    return wanted_settings(settings.max_record_bytes, has_feed=settings.observations_topic is not None)
+
+
+def _find_feed(admin: AdminClient, existing: set[str], settings: KafkaSettings, roles: list[str]) -> Topic | None:
+    """It is never created, since it is another pipeline's."""
+    if (name := settings.observations_topic) is None:
+        return None
+    if name in (f"{settings.topic_prefix}.{kind}" for kind in _wanted(settings)):
+        raise PoslError(
+            f"`kafka.observations_topic` names {name}, which is this pipeline's own: "
+            "give a second pipeline another `kafka.topic_prefix`"
+        )
+    if roles and _USERS_OF_THE_FEED.isdisjoint(roles):
+        return None
+    if name not in existing:
+        raise PoslError(
+            f"`kafka.observations_topic` names {name}, but there is no such topic that this user may see: "
+            "check the name, or start the pipeline that it belongs to"
+        )
+    return _describe(admin, name)
 
 
 def _find(
@@ -117,7 +149,7 @@ def _find(
     roles: list[str],
     creator: Creator | None,
 ) -> Topics:
-    wanted = wanted_settings(settings.max_record_bytes)
+    wanted, source = _wanted(settings), _find_feed(admin, existing, settings, roles)
 
     def ensure(kinds: dict[str, int]) -> dict[str, Topic]:
         names = {kind: f"{settings.topic_prefix}.{kind}" for kind in kinds}
@@ -141,14 +173,16 @@ def _find(
                 f"{topics['observations'].name} has {count} partitions but {topic.name} has {topic.partitions}. "
                 f"Subjects on added partitions get no forecasts, and state cannot follow a new count: {AFRESH}"
             )
-    require_access(clients, admin, settings.topic_prefix, roles)
+    feed = Feed(source, ensure({"relay-changelog": source.partitions})["relay-changelog"]) if source else None
+    relay = ["relay"] if feed and "learner" in roles else []
+    require_access(clients, admin, settings.topic_prefix, roles + relay, settings.observations_topic)
     if creator or f"{settings.topic_prefix}.warnings" in existing:
         with suppress(Denied):
             warnings = ensure({"warnings": count})
             require_access(clients, admin, settings.topic_prefix, ["warner"] if "ensembler" in roles else [])
             topics |= warnings
     fields: dict[str, Any] = {kind.replace("-", "_"): topic for kind, topic in topics.items()}
-    found = Topics(settings.topic_prefix, **fields)
+    found = Topics(settings.topic_prefix, **fields, feed=feed)
     try:
         require_access(clients, admin, settings.topic_prefix, ["rejecter"] if "ensembler" in roles else [])
     except Denied:
@@ -175,8 +209,9 @@ class Lookout:
 
     def __init__(self, clients: Clients, topics: Topics) -> None:
         self._clients, self._admin = clients, clients.admin()
-        self._topics = {topic.name: topic for topic in vars(topics).values() if isinstance(topic, Topic)}
-        self._fixed = (topics.observations, topics.candidates)
+        feed = topics.feed or ()
+        self._topics = {topic.name: topic for topic in (*vars(topics).values(), *feed) if isinstance(topic, Topic)}
+        self._fixed = (topics.observations, topics.candidates, *feed)
         self._missed: set[str] = set()
 
     def faults(self) -> list[str]:

@@ -7,12 +7,13 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 import msgspec
 from aiokafka import ConsumerRecord
 
+from posl_agents.kafka.erasures import erased_by
 from posl_agents.kafka.outbox import Outgoing
 from posl_agents.kafka.topics import Topics
 from posl_agents.monitoring import metrics
 from posl_agents.monitoring.accuracy import Accuracy
 from posl_agents.roles.darkness import Darkness
-from posl_agents.roles.learner import ARRIVAL_HEADER, CLOCK_HEADER, CLOCK_TICK_SECONDS
+from posl_agents.roles.learner import ARRIVAL_HEADER, CLOCK_HEADER, CLOCK_TICK_SECONDS, POSITION_HEADER
 from posl_agents.roles.manifest import MANIFEST_HEADER, rejects_of
 from posl_agents.state.partition import Partition, fixed_settings_of
 from posl_models.candidates import Candidates, Silence
@@ -83,6 +84,14 @@ class EnsemblerRole:
                 events += self.stage.fall_silent(state, silence)
         return events
 
+    def _erase(self, partition: Partition, subject: str, position: int | None) -> list[WarningEvent]:
+        watermarks = partition.checkpoint.watermarks
+        if position is None or position <= watermarks.get(partition.number, -1):
+            return []
+        watermarks[partition.number], state = position, partition.states.get(subject)
+        partition.states.erase(subject)
+        return [] if state is None else self.stage.end_warning(subject, state)
+
     def _pass_over(self, partition: Partition, record: ConsumerRecord) -> list[Outgoing]:
         number, manifest = partition.number, dict(record.headers).get(MANIFEST_HEADER)
         lost = list(rejects_of(manifest, number, partition.checkpoint.watermarks.get(number, -1)))
@@ -107,6 +116,11 @@ class EnsemblerRole:
     ) -> Iterator[tuple[ConsumerRecord, Forecasts]]:
         watermarks = partition.checkpoint.watermarks
         for record in records:
+            if subject := erased_by(record.headers):
+                events = self._erase(partition, subject, _number(record, POSITION_HEADER))
+                if outputs is not None:
+                    outputs += self._announce(events)
+                continue
             try:
                 candidates, clock = Candidates.decode(record.value or b""), _clock(record)
             except NewerFormat:

@@ -9,15 +9,17 @@ from weakref import WeakKeyDictionary
 import msgspec
 from aiokafka import ConsumerRecord
 
+from posl_agents.kafka.erasures import ERASE_HEADER, erased_by, homes_of
 from posl_agents.kafka.outbox import Outgoing
-from posl_agents.kafka.topics import Topics, partition_of
+from posl_agents.kafka.topics import Topic, Topics, partition_of
 from posl_agents.monitoring import metrics
 from posl_agents.roles.manifest import INDEX_BITS, MANIFEST_HEADER, manifest_of
 from posl_agents.roles.vigil import Vigil
 from posl_agents.runtime.batches import MAX_BATCH_BYTES, OVERSIZED_HEADER
 from posl_agents.state.partition import Partition, fixed_settings_of
 from posl_models.candidates import Candidates
-from posl_models.features.links import group_of
+from posl_models.features.links import Group, group_of
+from posl_models.features.subjects import GROUP_KEY, ROWS_PER_INPUT
 from posl_models.features.time.timekeeper import UNCONFIRMED
 from posl_models.learner_stage import LearnerStage
 from posl_models.pooled.model import PooledModel
@@ -26,11 +28,14 @@ from posl_schemas.records import Observation, Reject
 from posl_schemas.settings import Settings
 
 ORIGIN_HEADER = "posl-origin"
+COPY_HEADER = "posl-copy-of"
+POSITION_HEADER = "posl-position"
 CLOCK_HEADER = "posl-clock"
 ARRIVAL_HEADER = "posl-arrival"
 MAX_CANDIDATES_BYTES = 500_000
 MAX_KEY_BYTES = 4096
 
+_MAX_FEED_PARTITIONS = 100_000  # So that no header can make a checkpoint grow without bound.
 _SILENCES_PER_RECORD = 80  # With the longest ids and locations, they stay under `MAX_CANDIDATES_BYTES`.
 _MAX_QUOTED_BYTES = 16_384
 CLOCK_TICK_SECONDS = 60
@@ -51,6 +56,7 @@ class LearnerRole:
     ) -> None:
         self.source = topics.observations
         self.changelog = topics.learner_changelog
+        self.relay = (topics.group("relay"), topics.feed.topic.name) if topics.feed else None
         self.idle_seconds = settings.idle_seconds + CLOCK_TICK_SECONDS
         self.stage = LearnerStage(settings, on_model_failure)
         self.fixed_settings = fixed_settings_of(settings, self.stage.state_bytes)
@@ -107,6 +113,12 @@ class LearnerRole:
             partition.states.clock = max(partition.states.clock, tick * CLOCK_TICK_SECONDS)
             inputs: _Inputs = []
             for record in run:
+                if record.headers and (subject := erased_by(record.headers)):
+                    if inputs:
+                        yield inputs
+                        inputs = []
+                    outputs += self._erase(partition, subject, record)
+                    continue
                 observations = self._admit(partition, record, outputs)
                 inputs += enumerate(observations, record.offset << INDEX_BITS)
                 if len(inputs) >= 5 * self.stage.batch_size:
@@ -115,38 +127,42 @@ class LearnerRole:
             if inputs:
                 yield inputs
 
+    def _erase(self, partition: Partition, subject: str, record: ConsumerRecord) -> list[Outgoing]:
+        """The ensembler is told by a record with no rows, whose position shows a repeat."""
+        states, is_home = partition.states, partition.number in homes_of(self._settings, subject, self.source)
+        if not is_home or is_repeat(partition, record, self.source):
+            return []
+        states.erase(subject)
+        for name in states.starting_with(GROUP_KEY) if self._settings.link_by else ():
+            if not isinstance(group := states.get(name), Group):
+                states.erase(name)  # It is idle, and only waits for the sweep.
+            elif subject in group.members:
+                del states.amend(name).members[subject]
+        empty, _ = self.stage.process({}, [], self._current_model())
+        headers = [
+            (CLOCK_HEADER, b"%d" % states.clock),
+            (ERASE_HEADER, subject.encode()),
+            (POSITION_HEADER, b"%d" % ((record.offset << INDEX_BITS) * ROWS_PER_INPUT)),
+        ]
+        return [Outgoing(self._topics.candidates.name, None, empty.encode(), partition.number, headers)]
+
     def _admit(
         self, partition: Partition, record: ConsumerRecord, outputs: list[Outgoing | Reject]
     ) -> list[Observation]:
         """The record's observations, unless it is bad, belongs elsewhere, or was passed on to here before."""
+        if record.headers and is_repeat(partition, record, self.source):
+            return []
         try:
-            if record.value is None and (first := dict(record.headers).get(OVERSIZED_HEADER)):
-                size = f"expands to more than {MAX_BATCH_BYTES:,} bytes"
-                raise BadRecord("too_large", f"the batch from offset {_quote(first[:20])} to this one {size}")
-            key, observations = decode_keyed(self._settings, record.key, record.value, self._categories)
+            key, observations = decode_record(self._settings, record, self._categories)
         except BadRecord as bad:
-            subject_id = _quote(record.key[:1024]) if record.key else None
-            where = (partition.number, record.offset)
-            outputs.append(Reject(bad.reason, bad.detail, subject_id, _quote(record.value or b""), *where))
+            outputs.append(reject_of(bad, partition.number, record))
             return []
         home = partition_of(key, self.source.partitions)
         if home != partition.number:
             headers = [(ORIGIN_HEADER, b"%d:%d" % (partition.number, record.offset))]
             outputs.append(Outgoing(self.source.name, key, record.value, home, headers))
             return []
-        if record.headers and (origin := self._origin(record)):
-            sender, offset = origin
-            if offset <= partition.checkpoint.watermarks.get(sender, -1):
-                return []
-            partition.checkpoint.watermarks[sender] = offset
         return observations
-
-    def _origin(self, record: ConsumerRecord) -> tuple[int, int] | None:
-        try:
-            sender, offset = map(int, (dict(record.headers).get(ORIGIN_HEADER) or b"").split(b":"))
-        except ValueError:
-            return None
-        return (sender, offset) if 0 <= sender < self.source.partitions and 0 <= offset < 1 << 63 else None
 
     def _learn(self, partition: Partition, inputs: _Inputs, arrival_ms: int) -> Iterator[Outgoing | Reject]:
         candidates, refusals = self.stage.process(partition.states, inputs, self._current_model())
@@ -176,6 +192,37 @@ class LearnerRole:
         if output.topic == self.source.name:
             metrics.FORWARDED.inc()
         return output
+
+
+def is_repeat(partition: Partition, record: ConsumerRecord, topic: Topic) -> bool:
+    """Whether the record was passed on or copied to here before. If not, that is noted."""
+    headers = dict(record.headers)
+    is_copy = COPY_HEADER in headers
+    try:
+        sender, offset = map(int, (headers.get(COPY_HEADER if is_copy else ORIGIN_HEADER) or b"").split(b":"))
+    except ValueError:
+        return False
+    if not (0 <= sender < (_MAX_FEED_PARTITIONS if is_copy else topic.partitions) and 0 <= offset < 1 << 63):
+        return False
+    upstream, watermarks = ~sender if is_copy else sender, partition.checkpoint.watermarks
+    if offset <= watermarks.get(upstream, -1):
+        return True
+    watermarks[upstream] = offset
+    return False
+
+
+def reject_of(bad: BadRecord, partition: int, record: ConsumerRecord) -> Reject:
+    subject_id = _quote(record.key[:1024]) if record.key else None
+    return Reject(bad.reason, bad.detail, subject_id, _quote(record.value or b""), partition, record.offset)
+
+
+def decode_record(
+    settings: Settings, record: ConsumerRecord, categories: Collection[str]
+) -> tuple[bytes, list[Observation]]:
+    if record.value is None and (first := dict(record.headers).get(OVERSIZED_HEADER)):
+        size = f"expands to more than {MAX_BATCH_BYTES:,} bytes"
+        raise BadRecord("too_large", f"the batch from offset {_quote(first[:20])} to this one {size}")
+    return decode_keyed(settings, record.key, record.value, categories)
 
 
 def decode_keyed(

@@ -17,6 +17,7 @@ import msgspec
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Message, TopicPartition
 
 from posl_agents.kafka.clients import Clients, is_end
+from posl_agents.kafka.erasures import erased_by, erasures_ahead
 from posl_agents.kafka.model_topic import ModelTopic
 from posl_agents.kafka.topics import Topics, partition_of
 from posl_agents.monitoring.logs import describe, start_logging
@@ -93,7 +94,8 @@ class TrainerRole:
         self._started = self._due = self._watch_due = self._early_due = time.monotonic()
         self._drift_since: float | None = None
         self._lease = Lease(job.clients, job.topics)
-        self._reader = job.clients.reader(job.topics.group("trainer"))
+        self._clients, self._group = job.clients, job.topics.group("trainer")
+        self._reader = job.clients.reader(self._group)
         self._reader.assign([TopicPartition(self._source.name, number, OFFSET_BEGINNING) for number in self._behind])
 
     def step(self) -> Report | None:
@@ -101,6 +103,8 @@ class TrainerRole:
         for message in self._reader.consume(2000, timeout=0.2):
             if is_end(message):
                 self._behind.discard(message.partition() or 0)
+            elif subject := erased_by(message.headers()):
+                self._sample.erase(subject)
             else:
                 self._has_news |= _feed(self._sample, message, self._source.partitions, self._categories)
         if not self._is_ready():
@@ -164,6 +168,8 @@ class TrainerRole:
             return Report("unjudged", f"{rival} stays, as there are no steps to judge on that it was not fitted on")
         if model is None:
             return Report("kept", f"the new model, {effort}, is not clearly better", scores)
+        if self._has_erased_subject():
+            return Report("kept", f"{model.id} was fitted on a subject that has been erased", scores)
         self._look_at_models()
         if self._current.id != rival:
             return Report("kept", f"the current model changed while {model.id} was fitted", scores)
@@ -171,6 +177,12 @@ class TrainerRole:
             return Report("kept", f"another trainer took over while {model.id} was fitted", scores)
         self._topic.publish(model, scores)
         return Report("published", f"{model.id}, {effort}{'' if scores else ', with nobody to judge on'}", scores)
+
+    def _has_erased_subject(self) -> bool:
+        """By the part of the topic that has not been read, as it came during the fit or the trainer is behind."""
+        positions = {each.partition: each.offset for each in self._reader.position(self._reader.assignment())}
+        erasures = erasures_ahead(self._clients, self._group, self._source, positions)
+        return any(stay.subject in erased for stay in self._sample.stays for erased in erasures.values())
 
 
 def _feed(sample: Sample, message: Message, partitions: int, categories: Collection[str]) -> bool:

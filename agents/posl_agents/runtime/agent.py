@@ -47,7 +47,7 @@ class Agent:
         self._role = role
         self._folder = folder
         self._backlog = Backlog(clients, group, role.source.name, role.name)
-        self._listener = Listener(clients, group, role.source.name) if isinstance(role, Listens) else None
+        self._listener = Listener(clients, group, role.source.name, role.relay) if isinstance(role, Listens) else None
         self._in_thread = asyncio.Lock()
         self._failure = Failure(role.name)
         folder.mkdir(parents=True, exist_ok=True)

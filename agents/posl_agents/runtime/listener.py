@@ -33,9 +33,13 @@ class _Round:
 
 
 class Listener:
-    """It goes by offsets and by the time that has elapsed, so no machine's date has to be right."""
+    """It goes by offsets and by the time that has elapsed, so no machine's date has to be right.
 
-    def __init__(self, clients: Clients, group: str, topic: str) -> None:
+    `relay` is the group that copies a feed, and that topic. Upstream, the feed's partition `n` has the number `~n`.
+    """
+
+    def __init__(self, clients: Clients, group: str, topic: str, relay: tuple[str, str] | None = None) -> None:
+        self._relay = Listener(clients, *relay) if relay else None
         self._reader = clients.reader(group, "read_uncommitted")  # What is behind an open transaction waits too.
         self._topic = topic
         self._rounds: WeakKeyDictionary[Partition, _Round] = WeakKeyDictionary()
@@ -43,6 +47,13 @@ class Listener:
 
     def ask(self, own: Collection[int], upstream: Collection[int]) -> Offsets:
         """Blocks. It leaves out what the broker does not say."""
+        copied = [~number for number in upstream if number < 0]
+        # Without a relay, nothing more is to come from the feed that there once was.
+        feed = self._relay.ask((), copied) if self._relay else Offsets({}, dict.fromkeys(copied, 0))
+        here = self._ask(own, [number for number in upstream if number >= 0])
+        return Offsets(*(ours | {~n: at for n, at in its.items()} for ours, its in zip(here, feed, strict=True)))
+
+    def _ask(self, own: Collection[int], upstream: Collection[int]) -> Offsets:
         self._reader.poll(0)  # Or its log would pile up.
         with suppress(KafkaException):
             asked = [TopicPartition(self._topic, number) for number in upstream]
@@ -74,3 +85,5 @@ class Listener:
 
     def close(self) -> None:
         self._reader.close()
+        if self._relay:
+            self._relay.close()

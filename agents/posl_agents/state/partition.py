@@ -33,8 +33,8 @@ class Checkpoint(msgspec.Struct):
     """How far the states have come. It is written in the same transaction as they are.
 
     `watermarks` holds, for each partition upstream, the last thing taken from it: an offset for records that a
-    learner passed on, a position for candidates. `clock` is in the broker's seconds. The states' meaning
-    rests on the `fixed_settings`.
+    learner passed on, a position for candidates. Partition `n` of a feed has the number `~n` there. `clock` is in the
+    broker's seconds. The states' meaning rests on the `fixed_settings`.
     """
 
     source_id: str
@@ -74,6 +74,8 @@ class Role(Protocol):
 @runtime_checkable
 class Listens(Protocol):
     """A role that has something to say when inputs stay away."""
+
+    relay: tuple[str, str] | None  # The group that copies its inputs from a feed, and that topic.
 
     def on_caught_up(self, partition: "Partition", through: float) -> list[Outgoing]:
         """All that was sent to the partition before `through`, by its `listened_seconds`, has been processed."""

@@ -34,7 +34,8 @@ def due(partitions: Collection[Partition], leaving: Collection[Partition] = ()) 
 def _is_ripe(partition: Partition) -> bool:
     states = partition.states
     return (
-        states.updates >= UPDATES_PER_WRITE * states.unsaved
+        states.has_erased
+        or states.updates >= UPDATES_PER_WRITE * states.unsaved
         or states.unsaved_bytes >= MAX_UNSAVED_BYTES
         or time.monotonic() - partition.saved_at >= MAX_AGE_SECONDS
     )

@@ -8,7 +8,7 @@ from operator import itemgetter
 from typing import Any, Protocol
 
 from posl_agents.monitoring import metrics
-from posl_agents.state.store import SUBJECT_PREFIX, TOUCHED, Store
+from posl_agents.state.store import ERASED_KEY, SUBJECT_PREFIX, TOUCHED, Store
 from posl_schemas.errors import NewerFormat, PoslError
 
 _log = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ class StoredStates:
     """
 
     def __init__(self, store: Store, codec: Codec, idle_seconds: int, clock: int) -> None:
-        self.updates = 0  # Since the last snapshot.
+        self.updates, self.has_erased = 0, False  # Since the last snapshot.
         self._store, self._codec, self._idle_seconds = store, codec, idle_seconds
         self._held: Callable[[Any], Any] | None = getattr(codec, "held", None)
         self._changed: dict[str, tuple[int, Any]] = {}
@@ -98,6 +98,16 @@ class StoredStates:
             self._changed[subject_id] = (self._touched[subject_id], state)
         return state
 
+    def erase(self, subject_id: str) -> None:
+        """Drop a state with the input that it held, even if it is idle. A snapshot is then due."""
+        self._touched.pop(subject_id, None)
+        self._changed[subject_id], self.has_erased = (self._clock, None), True
+
+    def starting_with(self, prefix: str) -> set[str]:
+        """The names of such states, with the idle ones that have not been swept yet."""
+        stored = (_subject(key) for key, _ in self._store.touches())
+        return {name for name in (*stored, *self._saved, *self._changed) if name.startswith(prefix)}
+
     def take_lapsed(self) -> list[Any]:
         """The inputs that idle states still held. The sweep spares such a state until this has been called."""
         while self._lapsing:
@@ -108,7 +118,7 @@ class StoredStates:
 
     def take_changes(self, sweep: int) -> dict[bytes, bytes | None]:
         """What a snapshot must write, with the idle among `sweep` more subjects. The last must be in the store."""
-        changes: dict[bytes, bytes | None] = {}
+        changes: dict[bytes, bytes | None] = {ERASED_KEY: None} if self.has_erased else {}
         for key in self._store.sweep(self._clock - self._idle_seconds, sweep):
             if (subject_id := _subject(key)) not in self._changed and self._held_by(subject_id):
                 self._lapsing.append(subject_id)
@@ -116,7 +126,7 @@ class StoredStates:
                 changes[key] = None
         for subject_id, (at, state) in self._changed.items():
             changes[_key(subject_id)] = None if state is None else TOUCHED.pack(at) + self._codec.encode_state(state)
-        self._changed, self._saved, self.updates = {}, self._changed, 0
+        self._changed, self._saved, self.updates, self.has_erased = {}, self._changed, 0, False
         return changes
 
     def _held_by(self, subject_id: str) -> Any:

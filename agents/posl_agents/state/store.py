@@ -11,7 +11,17 @@ from pathlib import Path
 from typing import Any, cast
 
 import msgspec
-from rocksdict import BlockBasedOptions, Cache, DBCompressionType, Options, Rdict, WriteBatch, WriteOptions
+from rocksdict import (
+    BlockBasedOptions,
+    BottommostLevelCompaction,
+    Cache,
+    CompactOptions,
+    DBCompressionType,
+    Options,
+    Rdict,
+    WriteBatch,
+    WriteOptions,
+)
 
 from posl_agents.kafka.topics import TOMBSTONE_SECONDS
 from posl_agents.state.changelog import Changes
@@ -19,6 +29,7 @@ from posl_schemas.errors import PoslError
 
 CHECKPOINT_KEY = b"checkpoint"
 SUBJECT_PREFIX = b"subject/"
+ERASED_KEY = b"erased"  # Its deletion in the changelog tells each copy to rid its files of all that has been deleted.
 MAX_SWEPT = 5000  # The learner reads each of them, while forecasts wait.
 TOUCHED = struct.Struct("<q")  # Leads each subject's value: the partition's clock when the state last changed.
 
@@ -30,6 +41,7 @@ _TOUCHED_PREFIX = b"touched/"
 _LINK_PREFIX = b"link/"
 
 _LOT_BYTES = 1 << 20
+_BLOBS_COLLECTED = 0.25  # RocksDB's default: a compaction rewrites the oldest quarter of the files of states.
 _IDLE_BUFFER_BYTES = 4 << 20
 
 _log = logging.getLogger(__name__)
@@ -49,7 +61,7 @@ class Store:
         self.offset = self._lot = self._buffered = 0
         self._is_unflushed = False
         self._folder = folder
-        self._damage_mark = folder / "DAMAGED"
+        self._damage_mark, self._purge_mark = folder / "DAMAGED", folder / "PURGE"
         self._topic_id = topic_id
         self._sweep_from = _TOUCHED_PREFIX
         if flaw := self._reopen():
@@ -72,11 +84,26 @@ class Store:
 
     def catch_up(self, writes: Iterable[tuple[Changes, int]]) -> None:
         for changes, offset in writes:
+            if ERASED_KEY in changes:
+                self._purge_mark.touch()  # It outlasts a crash.
             self._write_in_lots(changes, offset)
+        if self._purge_mark.exists():
+            self._purge()
         if self._buffered >= _IDLE_BUFFER_BYTES:  # Dozens of stores would each keep a full buffer.
             self._buffered = 0
             with self._guarded():
                 self._db.flush(wait=False)
+
+    def _purge(self) -> None:
+        """Write every file anew. Left to itself, RocksDB keeps deleted values for no set time."""
+        share, options = "blob_garbage_collection_age_cutoff", CompactOptions()
+        options.set_bottommost_level_compaction(BottommostLevelCompaction.force())
+        with self._guarded():
+            self._db.flush()
+            self._db.set_options({share: "1"})
+            self._db.compact_range(None, None, options)
+            self._db.set_options({share: str(_BLOBS_COLLECTED)})
+        self._purge_mark.unlink()
 
     def _write_in_lots(self, changes: Changes, offset: int) -> None:
         """RocksDB holds up the other threads during each. Only the last moves the offset, so a crash repeats all."""

@@ -25,7 +25,7 @@ NO_NUMBERS = np.empty(0)
 
 ROWS_PER_INPUT = 8  # More than an observation can close: those that waited, a held sample's, its own, an exit.
 _MAX_ID = 256
-_GROUP_KEY = "\0" * (_MAX_ID + 1)  # Longer than any subject's id, so that a group's key is never a subject's.
+GROUP_KEY = "\0" * (_MAX_ID + 1)  # Longer than any subject's id, so that a group's key is never a subject's.
 
 
 @dataclass(slots=True)
@@ -101,11 +101,11 @@ class Subjects:
     def _link(self, states: States[Any], subject: str, step: Step) -> Step:
         group = None
         if (name := group_of(self._settings, step.baseline)) is not None:
-            group = states.get(_GROUP_KEY + name)
+            group = states.get(GROUP_KEY + name)
             if not isinstance(group, Group):
-                group = Group() if len(states) < self._settings.max_subjects or _GROUP_KEY + name in states else None
+                group = Group() if len(states) < self._settings.max_subjects or GROUP_KEY + name in states else None
             if group is not None:
-                states[_GROUP_KEY + name] = group
+                states[GROUP_KEY + name] = group
         return link(self._settings, self._grid, group, subject, step)
 
 

@@ -137,6 +137,14 @@ class Sample:
             ):
                 self._make_room()
 
+    def erase(self, subject: str) -> None:
+        self._clocks.pop(subject, None)
+        self._live.pop(subject, None)
+        self._ended = [stay for stay in self._ended if stay.subject != subject]
+        for group in self._groups.values():
+            group.members.pop(subject, None)
+        self.size = _steps_in([*self._ended, *self._live.values()])
+
     def _add_step(self, subject: str, step: Step) -> None:
         if step.first:
             self._end(subject)

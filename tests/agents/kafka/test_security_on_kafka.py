@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -193,7 +192,9 @@ def test_the_topics_forget_in_bounded_time(kafka):
         assert {key: int(config[key].value) for key in expected} == expected
 
 
-def test_the_pipeline_runs_on_the_manuals_acls_tells_nothing_and_erases_a_subject(kafka, start):
+def test_the_pipeline_runs_on_the_manuals_acls_tells_nothing_and_erases_a_subject(
+    kafka, start, tmp_path, monkeypatch, capsys
+):
     producer, consumer, operator = map(kafka.clients, ("producer", "consumer", "operator"))
     topics = ensure_topics(producer, KAFKA, ["producer"])
     changelogs = topics.learner_changelog, topics.ensembler_changelog
@@ -224,16 +225,14 @@ def test_the_pipeline_runs_on_the_manuals_acls_tells_nothing_and_erases_a_subjec
     assert all(hold_subject(kafka.root, *streams, *changelogs))
     assert all(SUBJECT.encode() in worker.stored() for worker in workers[:2])
 
-    admin = operator.admin()
-    results(admin.delete_records([TopicPartition(topic.name, 0, OFFSET_END) for topic in streams]))
-    write(operator, [Outgoing(topic.name, f"subject/{SUBJECT}".encode(), None, 0) for topic in changelogs])
-    for worker in workers[:2]:
-        shutil.rmtree(worker.data)
-    results(admin.delete_topics([topics.models.name]))
-    wait_for(lambda: topics.models.name not in admin.list_topics().topics)
-    topics = ensure_topics(operator, KAFKA, ["operator"])
-
     workers = [start(role, "--log-level", "debug") for role in ("learner", "ensembler")]
+    for name, value in kafka.environment("operator").items():
+        monkeypatch.setenv(name, value)
+    assert main(["erase", SUBJECT, "--config", str(tmp_path / "learner.toml")]) == 0
+    told = capsys.readouterr().out
+    assert re.search(r"posl.forecasts: its records, until \d", told) and "Note" not in told
+    admin = operator.admin()  # As time would do.
+    results(admin.delete_records([TopicPartition(topic.name, 0, OFFSET_END) for topic in streams]))
     send_observations(producer, topics, others[290:291])
     while_running(workers, lambda: read(consumer, topics.forecasts))
     [resumed] = [msgspec.json.decode(m.value(), type=posl.Forecast) for m in read(consumer, topics.forecasts)]
