@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "list": "show the published models, the newest first (the default)",
         "pin": "use this model, whatever is published later",
         "unpin": "use the newest model again",
-        "rollback": "pin the model before the one in use",
+        "rollback": "pin the model before the one in use, or else the starter",
         "publish": "make a model from `posl train` the newest, without judging it",
         "create-topics": "create the pipeline's topics that are missing",
     }
@@ -103,9 +103,26 @@ class _Models:
         names = list(self._catalogue.models)
         if (in_use := self._first_usable(self._catalogue.preferred)) is None:
             raise PoslError("there is nothing to roll back: no published model fits these settings")
-        if (earlier := self._first_usable(names[names.index(in_use) + 1 :])) is None:
-            raise PoslError(f"there is nothing to roll back to: {in_use} is the oldest usable model")
-        self.pin(earlier)
+        if earlier := self._first_usable(names[names.index(in_use) + 1 :]):
+            self.pin(earlier)
+        else:
+            self._return_to_starter(in_use)
+
+    def _return_to_starter(self, in_use: str) -> None:
+        from posl_models.pooled.model import STARTER_FILE, PooledModel, starter_ids
+
+        starter, refusal = (
+            PooledModel.load(STARTER_FILE),
+            f"there is nothing to roll back to: {in_use} is the oldest usable model",
+        )
+        if in_use in starter_ids():
+            raise PoslError(refusal)
+        try:
+            starter.check(self._settings)
+        except PoslError:
+            raise PoslError(f"{refusal}, and the starter does not fit these settings") from None
+        self._topic.pin_unpublished(starter)
+        print(f"Pinned the starter, {starter.id}. It stays in use until `posl models unpin`.")
 
     def publish(self, file: Path) -> None:
         from posl_models.pooled.model import PooledModel

@@ -131,14 +131,16 @@ class ModelTopic:
 
     def publish(self, model: PooledModel, scores: Scores | None = None) -> None:
         """Make `model` the newest. Until the pointer is written, which is last, nobody sees it."""
-        encoded = model.encode()
-        starts = range(0, len(encoded), PART_BYTES)
-        self._write((f"{model.id}/{n}", encoded[start : start + PART_BYTES]) for n, start in enumerate(starts))
+        parts = self._write_parts(model)
         sequence = 1 + max((pointer.sequence for pointer in self.catalogue().models.values()), default=0)
-        self._write([(model.id, msgspec.json.encode(Pointer(1, len(starts), time.time(), sequence, scores)))])
+        self._write([(model.id, msgspec.json.encode(Pointer(1, parts, time.time(), sequence, scores)))])
 
     def pin(self, catalogue: Catalogue, name: str) -> None:
         self._write([(_PIN, msgspec.json.encode(_Pin(name, catalogue.models[name])))])
+
+    def pin_unpublished(self, model: PooledModel) -> None:
+        """It counts as the oldest, and goes with the pin."""
+        self._write([(_PIN, msgspec.json.encode(_Pin(model.id, Pointer(1, self._write_parts(model), time.time()))))])
 
     def unpin(self) -> None:
         self._write([(_PIN, None)])
@@ -158,6 +160,12 @@ class ModelTopic:
         ]
         if old or orphans:
             self._write((key, None) for key in old + orphans)
+
+    def _write_parts(self, model: PooledModel) -> int:
+        encoded = model.encode()
+        starts = range(0, len(encoded), PART_BYTES)
+        self._write((f"{model.id}/{n}", encoded[start : start + PART_BYTES]) for n, start in enumerate(starts))
+        return len(starts)
 
     @cached_property
     def _producer(self) -> Producer:

@@ -9,12 +9,14 @@ import pytest
 from agents.kafka_tools import read, wait_for, write
 from posl.cli import main
 from posl_agents.kafka import model_topic
+from posl_agents.kafka.erasures import erasure_of
 from posl_agents.kafka.model_topic import ModelTopic
 from posl_agents.kafka.outbox import Outgoing
 from posl_agents.kafka.streams import send_observations
 from posl_agents.roles import trainer
 from posl_agents.roles.current_model import CurrentModel
 from posl_agents.roles.trainer_process import DriftReport, Job
+from posl_models.pooled.model import PooledModel
 from posl_models.training.fitting import fit_stays
 from posl_models.training.promotion import challenge
 from posl_models.training.sample import Sample
@@ -138,7 +140,10 @@ def test_learners_follow_the_commands(clients, config, models, follow, capsys, t
     comes_to_use(running, second)
     assert first.id in run("rollback")
     comes_to_use(running, first)
+    assert "the starter" in run("rollback")
+    comes_to_use(running, PooledModel.load("starter"))
     assert "oldest" in run("rollback", code=1)
+    run("pin", first.id)
     assert "stays in use" in publish(third)
     assert follow().id == first.id
     listed = run().splitlines()[1:]
@@ -149,6 +154,33 @@ def test_learners_follow_the_commands(clients, config, models, follow, capsys, t
     comes_to_use(running, second)
     run("unpin")
     comes_to_use(running, third)
+
+
+def test_a_rollback_does_not_return_to_a_starter_that_does_not_fit(clients, config, history, topic, capsys):
+    config.write_text(f"horizons = [2]\n{config.read_text()}")
+    (sample := Sample(load_settings(config))).add(history)
+    topic.publish(fit_stays(sample.settings, sample.stays[:1]))
+    assert main(["models", "rollback", "--brokers", clients.brokers, "--config", str(config)]) == 1
+    assert "the starter does not fit" in capsys.readouterr().err
+    assert topic.catalogue().pinned is None
+
+
+def test_no_model_is_published_of_a_subject_that_is_erased_during_its_fit(
+    start_trainer, clients, topics, topic, monkeypatch
+):
+    def erase_meanwhile(*arguments):
+        write(clients, erasure_of("c", topics.observations))
+        return challenge(*arguments)
+
+    running = start_trainer()
+    monkeypatch.setattr(trainer, "challenge", erase_meanwhile)
+    assert "has been erased" in wait_for(running.step).detail
+    assert not topic.catalogue().models
+    wait_for(lambda: running.step() or "c" not in {stay.subject for stay in running._sample.stays})
+    restarted = start_trainer()
+    wait_for(lambda: restarted.step() or not restarted._behind)
+    for each in running, restarted:
+        assert ("".join(stay.subject for stay in each._sample.stays), each._sample.size) == ("abdefgh", 7 * 300)
 
 
 def test_one_trainer_trains_and_its_successor_goes_by_the_newest_models_age(start_trainer, topic, monkeypatch):
