@@ -45,8 +45,8 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", type=Path, help="a pooled model from `posl train`, or starter, with its settings")
 
 
-def add_recordings(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help="recordings, folders, or - for stdin")
+def add_recordings(parser: argparse.ArgumentParser, nargs: str = "+") -> None:
+    parser.add_argument("files", type=Path, nargs=nargs, metavar="FILE", help="recordings, folders, or - for stdin")
     parser.add_argument("--subjects", type=Path, metavar="FILE", help="baseline covariates, a row for each subject")
     parser.add_argument("--future", type=Path, metavar="FILE", help="planned signals for times after the last reading")
     left_open = parser.add_argument_group("what a file leaves open")
