@@ -5,12 +5,15 @@ Recovery is timed from the return, unless the fault starts the clock itself.
 
 import shutil
 import signal
+import subprocess
+import sys
 import time
 from contextlib import contextmanager
 
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
 from agents.kafka_tools import read
+from posl_agents.kafka.erasures import erased_by
 from posl_agents.monitoring.health import DRAIN_SECONDS
 from posl_agents.state.store import CHECKPOINT_KEY
 from soak.brokers import jvm_of, kill_node
@@ -22,6 +25,20 @@ def kill(rig):
     time.sleep(rig.random.random())
     rig.worker.kill()
     rig.worker.start()
+
+
+def erase(rig):
+    """The worker is killed at some point of it."""
+    subject = rig.load.admit_for_erasure()
+    words = ["erase", subject, "--config", rig.config_file, "--brokers", rig.clients.brokers]
+    with subprocess.Popen([sys.executable, "-m", "posl", *words], stdout=subprocess.DEVNULL) as command:
+        rig.until(
+            lambda: any(erased_by(m.headers()) == subject for m in read(rig.clients, rig.topics.observations)),
+            "the erasure to be asked for",
+        )
+        kill(rig)
+        rig.until(lambda: command.poll() is not None, "the erasure to be confirmed")
+    assert command.returncode == 0
 
 
 def kill_in_commit(rig, role, step):

@@ -28,7 +28,7 @@ class Sent(NamedTuple):
 class Load:
     def __init__(self, clients, topic, seed, has_context):
         self.minute, self._has_context, self._subjects = 0, has_context, set()
-        self._left = set()
+        self._left, self.erased = set(), []
         self._producer, self._topic = clients.producer(), topic
         self._random = random.Random(seed)
         self._answers, self._numbers, self._probes = {}, count(), count()
@@ -45,6 +45,17 @@ class Load:
         for subject in subjects.values():
             self._send(subject, _encode(subject, 0, {"map": 80.0}))
         return list(subjects.values())
+
+    def admit_for_erasure(self):
+        """A bed under warning. To the verifier, which must find that warning ended, its erasure is an exit."""
+        self.erased.append(subject := f"erased-{len(self.erased)}")
+        for minute in range(12):
+            self._send(subject, _encode(subject, minute, {"map": 50.0 + minute % 3}))
+        assert self._producer.flush(60) == 0
+        with self._lock:
+            self._left.add(subject)
+            self._answers[next(self._numbers)] = Sent(_encode(subject, 11, {}, exit=True), False, -1, -1)
+        return subject
 
     def subjects(self):
         with self._lock:

@@ -54,6 +54,7 @@ _CRASHES = [
     *[in_commit(role, step) for role in ("learner", "ensembler") for step in COMMIT_STEPS],
     *KILL * 4,
     *CORRUPT * 3,
+    *[Fault("erasure", faults.erase)] * 3,
     *[Fault("wiped folder", faults.wipe)] * 3,
     *_ROUGH * 14,
     *(SLOW + CLOCK + DAMAGE) * 12,

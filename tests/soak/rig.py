@@ -133,6 +133,9 @@ class Rig(ExitStack):
             self.until(self._are_all_reported, "the silence of the beds that have not left")
         for worker in list(self.workers):
             self.retire(worker)
+        for changelog in (self.topics.learner_changelog, self.topics.ensembler_changelog) * bool(self.load.erased):
+            states = {message.key(): message.value() for message in read(self.clients, changelog)}
+            assert not any(states.get(f"subject/{each}".encode()) for each in self.load.erased), "an erasure was undone"
         parts = {m.key().decode(): m.value() for m in read(self.clients, self.topics.models) if m.value()}
 
         @functools.cache
