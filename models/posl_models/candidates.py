@@ -63,6 +63,7 @@ class Silence(Struct):
     last_value: float | None
     reading: float | None  # That step's, if it was out of range.
     location: str | None
+    threshold: float | None = None  # The subject's own.
 
 
 class Candidates(Struct, kw_only=True):

@@ -45,6 +45,7 @@ def candidates_of_format(version: int, data: bytes) -> bytes:
             getattr(old, name), float if name in ("outcomes", "level", "scale", "age", "weight") else int, count
         )
     rows = rows_of(count, **{field: getattr(old, name) for field, name in _FIELDS.items()})
+    rows["threshold"] = np.nan
     weights = old.pooled_weights.reshape(*shape, len(old.pooled_ensembles) * len(old.names))
     labels = {"candidates": old.names, "horizons": old.horizons, "pooled_ensembles": old.pooled_ensembles}
     signs = [f"#{name}" for name in SIGNS if old.signs.shape[1:] != (0,)]

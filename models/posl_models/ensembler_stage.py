@@ -19,6 +19,7 @@ from posl_models.ensemble.quantile import QuantileShift
 from posl_models.ensemble.uncertainty import Calibrator
 from posl_models.episodes.alarm import OUTLOOK, Alarm, sound
 from posl_models.episodes.probability import EpisodeRisk
+from posl_models.features.thresholds import Thresholds
 from posl_models.forecasts import Forecasts, Form
 from posl_models.learners.individual.adapted import AdaptedInputs
 from posl_models.paths.mixing import PathMixer
@@ -50,7 +51,7 @@ class EnsemblerStage:
         self._blender = Blender(settings, layout, delay, given.start, said)
         self._calibrator = Calibrator(settings, layout, delay, said, given.start, self._bounds.sparse)
         self._risk = None if settings.threshold is None else EpisodeRisk(settings, layout)
-        self._alarm = Alarm.of(settings, layout)
+        self._alarm, self._thresholds = Alarm.of(settings, layout), Thresholds(settings)
 
     @property
     def state_bytes(self) -> int:
@@ -58,6 +59,8 @@ class EnsemblerStage:
 
     def process(self, states: States[Floats], candidates: Candidates) -> Forecasts:
         candidates = candidates.conform(self._labels)
+        if (rows := self._thresholds.in_force(candidates.rows)) is not candidates.rows:
+            candidates = msgspec.structs.replace(candidates, rows=rows)
         vectors, ended = self._follow_stays(states, candidates)
         held, outlooks = Gathered(vectors, self._layout.size), np.zeros(len(vectors), OUTLOOK)
         batch = self._delay.open(held.states, held.slots, candidates.rows, candidates.inputs)

@@ -18,6 +18,7 @@ from posl_models.core.labels import relabel
 from posl_models.ensemble.published import FORECAST, LOWER, P_BELOW, SELECTED, UPPER, WEIGHTS, published_width, tally
 from posl_models.episodes.alarm import KINDS, NO_SIGNAL, Change, Standing, changes_between
 from posl_models.features.quality import QUALITIES
+from posl_models.features.thresholds import fallback_of
 from posl_models.features.time.grid import Grid
 from posl_schemas.records import CandidateForecast, Forecast, HorizonForecast, WarningEvent
 from posl_schemas.settings import PATH_CANDIDATES, Settings
@@ -54,7 +55,7 @@ class Form:
             p_episode=p_episode,
             last_value=last_value,
             location=location,
-            threshold=self.settings.threshold,
+            threshold=None if math.isnan(change.threshold) else change.threshold,
             settings_id=self.settings_id,
             cause=change.warning.cause,
             reading=change.warning.reading,
@@ -125,7 +126,7 @@ class Forecasts:
         """For a caller that drops each before it takes the next, whose memory then stays in the processor's cache."""
         settings, given, answers = self.form.settings, self.candidates, self._answers()
         rows = zip(given.subjects, given.locations, given.rows.tolist(), self.outlooks.tolist(), strict=True)
-        for subject, location, (_, step, seconds, flags, quality, _, level, _, age, _, _), outlook in rows:
+        for subject, location, (_, step, seconds, flags, quality, _, level, _, age, _, _, threshold), outlook in rows:
             p_episode, _, _, kind, reading, has_record = outlook[:6]
             horizons, is_asked = [*islice(answers, len(settings.horizons))], not flags & NOT_ASKED
             if has_record:
@@ -143,10 +144,11 @@ class Forecasts:
                     p_episode=None if math.isnan(p_episode) else p_episode,
                     warning=KINDS[kind],
                     location=location,
-                    threshold=settings.threshold,
+                    threshold=None if math.isnan(threshold) else threshold,
                     settings_id=self.form.settings_id,
                     cause=Standing.of(kind, reading).cause if kind == NO_SIGNAL else None,
                     reading=reading or None,
+                    threshold_fallback=fallback_of(flags) if settings.threshold_by else None,
                 )
 
     def events(self) -> list[WarningEvent]:
@@ -159,7 +161,9 @@ class Forecasts:
             if is_news:
                 step, time, level = (given.rows[name].item(i) for name in ("step", "time", "level"))
                 before = Standing.of(kind_before, reading_before, was_silent)
-                changes = changes_between(before, Standing.of(kind, reading), step, time)
+                changes = changes_between(
+                    before, Standing.of(kind, reading), step, time, given.rows["threshold"].item(i)
+                )
                 probability, last_value = _or_none([p_episode, level])
                 said = given.subjects[i], probability, last_value, given.locations[i]
                 events += [self.form.event(change, *said) for change in changes]

@@ -23,6 +23,7 @@ from posl_models.features.quality import QualityCheck
 from posl_models.features.signs import Signs
 from posl_models.features.subjects import ROWS_PER_INPUT, Closed, SubjectCodec, Subjects, SubjectState
 from posl_models.features.summary.summariser import Summariser
+from posl_models.features.thresholds import Thresholds
 from posl_models.features.time.clock import Refusal, Step
 from posl_models.learners.holidays import HolidayRest
 from posl_models.learners.individual.adapted import AdaptedInputs
@@ -60,7 +61,7 @@ class LearnerStage:
         self._holidays = HolidayRest(settings, features)
         self._paths = PathLearners(settings, features, layout) if settings.has_path else None
         self._quality, self._approach = QualityCheck(settings), Approach(settings, features)
-        self._signs = Signs(settings, features)
+        self._signs, self._thresholds = Signs(settings, features), Thresholds(settings)
         self._bad_side = POOLED_LOWER + [*QUANTILES].index(self._signs.quantile)
         self._surge = features.index(VOLATILITY), degree_of(settings) * settings.risk.guards[2]
         self.batch_size = min(BATCH_SIZE, 16 * BATCH_SIZE // len(settings.horizons))  # In inputs. A path takes memory.
@@ -122,6 +123,7 @@ class LearnerStage:
             last_value=self._summariser.last_value(state.numbers) if math.isnan(reading) else reading,
             reading=clock.open.out_of_range,
             location=None if place is None else as_text(place),
+            threshold=self._thresholds.own(clock.baseline),
         )
 
     def encode_state(self, state: SubjectState | Group) -> bytes:
@@ -140,7 +142,7 @@ class LearnerStage:
 
     def _learn(self, closed: list[Closed]) -> tuple[Batch, Views | None]:
         """Update each subject's summary and individual learners, and have those predict."""
-        rows = np.array([_row(each) for each in closed], ROW)
+        rows = np.array([_row(each, self._thresholds.default) for each in closed], ROW)
         packed = bytearray().join([each.step.readings + each.step.context for each in closed])
         readings = np.frombuffer(packed).reshape(-1, self._subjects.n_readings)
         held = Gathered([each.numbers for each in closed], self._layout.size)
@@ -163,10 +165,11 @@ class LearnerStage:
             rows["weight"] *= subject_weights(self._settings, baselines)
         self._ask(batch, baselines)
         self._outside.fill(z, predictions, self._first_outside)
+        self._thresholds.fill(rows, baselines)
         self._approach.flag(rows, z)
         inputs, nearest = self._adapted.select(z, batch.table), self._signs.nearest
         self._holidays.withhold(z, predictions)
-        self._signs.fill(inputs, z, predictions[:, nearest, POOLED], predictions[:, nearest, self._bad_side])
+        self._signs.fill(inputs, rows, z, predictions[:, nearest, POOLED], predictions[:, nearest, self._bad_side])
         candidates = Candidates(
             labels=labels,
             model_id=self._historical.model.id if self._historical.model else None,
@@ -205,10 +208,10 @@ class LearnerStage:
             batch.table[:, CHANGES + len(self._settings.candidates) : self._sent] = np.nan
 
 
-def _row(closed: Closed) -> tuple[float, ...]:
+def _row(closed: Closed, threshold: float) -> tuple[float, ...]:
     """The summary fills in the rest."""
     step = closed.step
-    return closed.position, step.number, step.time, closed.flags, 0, *_UNKNOWN, 1, step.out_of_range or 0
+    return closed.position, step.number, step.time, closed.flags, 0, *_UNKNOWN, 1, step.out_of_range or 0, threshold
 
 
 @kernel

@@ -12,6 +12,7 @@ from matplotlib.ticker import PercentFormatter
 
 from posl.report.style import COLOURS, MUTED, label
 from posl.scoring.episodes import mark_episodes
+from posl.scoring.steps import thresholds_of
 from posl_schemas.settings import Settings
 
 DETAIL_STEPS = 120
@@ -112,7 +113,11 @@ def _forecasts(
     axes.fill_between(due, steps["lower"], steps["upper"], color=COLOURS["forecast"], alpha=0.17, lw=0, label=band)
     if settings.threshold is not None:
         limits = axes.get_ylim()  # A distant threshold must not flatten the series.
-        axes.axhline(settings.threshold, color=MUTED, linewidth=0.6, label=f"Threshold, {settings.threshold:g}")
+        own = thresholds_of(marked, settings.threshold)
+        if own.nunique() > 1:
+            axes.step(own.index * scale, own, where="post", color=MUTED, linewidth=0.6, label="Threshold")
+        elif len(own):
+            axes.axhline(own.iloc[0], color=MUTED, linewidth=0.6, label=f"Threshold, {own.iloc[0]:g}")
         axes.set_ylim(limits[0] - 0.12 * (limits[1] - limits[0]), limits[1])  # With room for the marks.
         _marks(axes, marked, scale)
     axes.set_ylabel(label(settings.target))

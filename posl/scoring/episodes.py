@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from posl.scoring.steps import thresholds_of
 from posl_models.core.compiled import Ints
 from posl_models.features.signs import side
 from posl_schemas.settings import Settings
@@ -32,7 +33,8 @@ def mark_episodes(steps: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     read = steps.dropna(subset="observed")
     read = read.assign(key=read.groupby(["subject_id", "stay"]).ngroup().to_numpy() << 40 | read["step"].to_numpy())
     read = read.sort_values("key")
-    keys, is_beyond = read["key"].to_numpy(), (side(settings) * (read["observed"] - settings.threshold) < 0).to_numpy()
+    margins = side(settings) * (read["observed"] - thresholds_of(read, settings.threshold))
+    keys, is_beyond = read["key"].to_numpy(), (margins < 0).to_numpy()
     beyond = keys[is_beyond]
     starts = beyond[_count_between(beyond, beyond, beyond + lasts - 1) == lasts]
     following = np.append(starts, np.iinfo(np.int64).max)[np.searchsorted(starts, keys + 1)]

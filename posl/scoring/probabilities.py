@@ -8,6 +8,7 @@ import pandas as pd
 
 from posl.scoring.intervals import Estimate
 from posl.scoring.jackknife import jackknife, mean_of, quotient
+from posl.scoring.steps import thresholds_of
 from posl_models.core.compiled import Flags, Floats, Ints
 
 # Narrow near 0, where the probabilities of a rare event lie.
@@ -67,8 +68,9 @@ def score_onsets(cases: pd.DataFrame, threshold: float | None) -> Probabilities 
     """`p_below`, at the scored steps that are not under the threshold yet."""
     if threshold is None:
         return None
-    safe = cases[cases["last_value"] >= threshold]
-    return score_probabilities(safe["subject_id"], safe["outcome"] < threshold, safe["p_below"], -safe["last_value"])
+    safe = cases[cases["last_value"] >= thresholds_of(cases, threshold)]
+    own = thresholds_of(safe, threshold)
+    return score_probabilities(safe["subject_id"], safe["outcome"] < own, safe["p_below"], own - safe["last_value"])
 
 
 def _mean(subjects: Ints, values: Floats | Flags) -> Estimate:

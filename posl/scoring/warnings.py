@@ -15,6 +15,7 @@ from posl.scoring.episodes import NO_ONSET, Unscored, mark_episodes, unscored
 from posl.scoring.intervals import Estimate
 from posl.scoring.jackknife import quotient
 from posl.scoring.probabilities import Probabilities, score_probabilities
+from posl.scoring.steps import thresholds_of
 from posl_models.core.compiled import Flags, Floats, Ints, kernel
 from posl_models.features.signs import side
 from posl_schemas.settings import Settings
@@ -60,7 +61,8 @@ def score_episodes(steps: pd.DataFrame, settings: Settings) -> Episodes | None:
         return None
     marked = mark_episodes(steps, settings)
     cases, rule, towards = marked[marked["at_risk"]], _Rule(marked, settings), -side(settings)
-    nearness = towards * cases["observed"]
+    # A limit moves with a subject's own threshold, or it would be no fair rival.
+    nearness = towards * (cases["observed"] - (thresholds_of(cases, settings.threshold) - settings.threshold))
     near = nearness.to_numpy()
     levels = np.unique(np.quantile(near, _LIMITS_TRIED, method="higher")) if len(near) else near
     limits = [(float(towards * level), rule.score(near >= level)) for level in [math.nan, *levels[::-1]]]

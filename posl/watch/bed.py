@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from posl.watch.history import BLIND_STEPS, History, history_steps, step_of
 from posl.watch.treatments import TREATMENT_KINDS, Treatments
+from posl_models.features.thresholds import Thresholds
 from posl_models.features.time.grid import Grid, seconds
 from posl_schemas.records import LOCATION, Forecast, Observation
 from posl_schemas.settings import Settings
@@ -40,6 +41,10 @@ class Rules:
         self.slack_seconds = min(_TRANSIT_SECONDS, settings.step_seconds / 2)
         self.blind_seconds = min(settings.seconds_in(BLIND_STEPS) + self.slack_seconds, settings.dark_seconds)
         self.threshold = settings.threshold  # Until a record says which the workers have.
+        self.thresholds = Thresholds(settings)
+
+    def is_own_threshold(self, forecast: Forecast) -> bool:
+        return bool(self.settings.threshold_by) and not forecast.threshold_fallback
 
 
 def states_threshold(forecast: Forecast) -> bool:
@@ -73,6 +78,7 @@ class Bed:
         self._names_target = False
         self._latest = self._missed = Reading(_NEVER, _NEVER, math.nan)  # Of any measurement; of an unusable target.
         self._implausible: Reading | None = None
+        self._ordered: Reading | None = None  # The threshold of its own that was last sent. NaN if it is unusable.
 
     @property
     def is_present(self) -> bool:
@@ -97,7 +103,21 @@ class Bed:
         return None if self.reading and self._step(self.reading) > self._step(named) else named
 
     @property
+    def _new_threshold(self) -> float | None:
+        """One that no forecast has taken up yet, as while the workers are down."""
+        ordered, forecast = self._ordered, self.forecast
+        return ordered.value if ordered and not (forecast and seconds(forecast.time) > ordered.time) else None
+
+    @property
+    def lacks_own_threshold(self) -> bool:
+        if (new := self._new_threshold) is not None:
+            return math.isnan(new)
+        return bool(self.forecast.threshold_fallback if self.forecast else self._rules.settings.threshold_by)
+
+    @property
     def threshold(self) -> float | None:
+        if (new := self._new_threshold) is not None:
+            return self._rules.threshold if math.isnan(new) else new
         return self.forecast.threshold if self.forecast and states_threshold(self.forecast) else self._rules.threshold
 
     def entered_after(self, at: float) -> bool:
@@ -128,6 +148,9 @@ class Bed:
         self.heard_at = at
         if isinstance(location := observation.baseline.get(LOCATION), str):
             self.location = location[:_LONGEST_LOCATION]
+        if self._rules.settings.threshold_by in observation.baseline and time >= self._latest.time:
+            own = self._rules.thresholds.own(observation.baseline)
+            self._ordered = Reading(time, at, math.nan if own is None else own)
         self._note_values(observation, time, at)
         if observation.exit and not self._is_from_an_earlier_stay(time):
             self._has_left, self._left_at = True, at

@@ -32,6 +32,7 @@ class Step(NamedTuple):
     individual: float = math.nan
     outside: float = math.nan
     unknown: float = math.nan
+    threshold: float = math.nan
 
 
 _PACKED = struct.Struct(f"{len(Step._fields)}d")
@@ -46,14 +47,14 @@ def step_of(forecast: Forecast, kinds: Mapping[str, str], horizon: int) -> Step:
     is_fresh = forecast.target_age == 0 and forecast.last_value is not None
     time, value = seconds(forecast.time), forecast.last_value if is_fresh else None
     if not forecast.horizons or (forecast.target_age or 0) >= BLIND_STEPS:
-        return Step(time, _or_nan(value))
+        return Step(time, _or_nan(value), threshold=_or_nan(forecast.threshold))
     ahead = next((each for each in forecast.horizons if each.horizon == horizon), forecast.horizons[0])
     weights = dict.fromkeys((*_WEIGHED_KINDS, "unknown"), 0.0)
     for name, candidate in ahead.candidates.items():
         kind = "historical" if name in PATH_CANDIDATES else kinds.get(name, "unknown")
         weights[kind if kind in weights else "unknown"] += candidate.weight
     said = seconds(ahead.target_time), ahead.forecast, ahead.lower, ahead.upper, _or_nan(forecast.p_episode)
-    return Step(time, _or_nan(value), *said, **weights)
+    return Step(time, _or_nan(value), *said, **weights, threshold=_or_nan(forecast.threshold))
 
 
 def _or_nan(number: float | None) -> float:

@@ -53,6 +53,7 @@ def terms_view(rules: Rules) -> View:
         "threshold": rules.threshold,
         "episodes": settings.episodes,
         "overdue_seconds": rules.overdue_seconds,
+        "threshold_by": settings.threshold_by,
         "timezone": settings.timezone,
         "blind_seconds": rules.blind_seconds,
     }
@@ -63,7 +64,9 @@ def status_view(ward: Ward, now: float) -> View:
     with ward.lock:
         since = now - ward.rules.overdue_seconds
         current = [bed for bed in ward.beds.values() if bed.is_present and bed.forecast_at >= since]
-        thresholds = Counter(bed.threshold for bed in current) or Counter([ward.rules.threshold])
+        thresholds = Counter(bed.threshold for bed in current if not ward.rules.settings.threshold_by) or Counter(
+            [ward.rules.threshold]
+        )
         return {
             "other_target": ward.other_target,
             "overfull": ward.is_overfull(now),
@@ -153,6 +156,7 @@ def _card(bed: Bed, rules: Rules, now: float) -> View:
         "trend": [(step.time, step.value) for step in steps],
         "urgency": bed.urgency(state),
         "threshold": bed.threshold,
+        "lacks_own_threshold": bed.lacks_own_threshold,
         "reading": implausible and implausible.value,
         "reading_age": implausible and bed.age(implausible.time, implausible.at, now),
         "why": _why_imminent(bed, rules, steps, is_risky) if state == "imminent" else None,

@@ -50,7 +50,7 @@ class Ward:
                 return  # It was under way. Only an observation begins a new stay.
             if self.other_target is None and (bed := self._bed(forecast.subject_id, at)):
                 bed.note_forecast(forecast, at)
-                if states_threshold(forecast):
+                if states_threshold(forecast) and not self.rules.is_own_threshold(forecast):
                     self.rules.threshold = forecast.threshold
 
     def erase(self, subject: str, at: float) -> None:

@@ -24,7 +24,7 @@ from posl_schemas.wording import in_plain_words
 
 _PRESETS = files("posl_schemas") / "presets"
 VITAL_SIGNS = frozenset(tomllib.loads((_PRESETS / "bare.toml").read_text(encoding="utf-8"))["signals"])
-_ABOUT_THE_TARGET = ("signals", "envelope", "threshold", "min_scale")
+_ABOUT_THE_TARGET = ("signals", "envelope", "threshold", "threshold_by", "min_scale")
 # The tables whose keys are the user's own names, and what each name stands for.
 _NAMED: dict[str, Any] = dict.fromkeys(LIBRARIES, dict[str, Any]) | {"codes": str, "signals": Range | Signal}
 _NAMED["ensembles"] = sections.EnsembleSettings

@@ -28,6 +28,7 @@ Status = Literal["ok", "no_target"]
 Quality = Literal["good", "carried", "suspect", "stuck"]
 WarningKind = Literal["imminent", "ongoing", "no_signal"]
 Cause = Literal["silent", "missing", "out_of_range"]
+Fallback = Literal["missing", "unusable"]
 Reason = Literal[
     "empty",
     "not_json",
@@ -90,6 +91,7 @@ class Forecast(Struct, gc=False):
     the probability that an episode begins soon, and null where it is not known. `warning` is the warning that stands,
     with the `cause` and `reading` of its event. `location` is the baseline field of that name. `threshold` is the one
     that was in force, and `settings_id` differs between workers whose settings would give other results.
+    `threshold_fallback` says why the threshold is not the subject's own, if the settings ask for that.
     """
 
     subject_id: str
@@ -110,6 +112,7 @@ class Forecast(Struct, gc=False):
     settings_id: str | None = None
     cause: Cause | None = None
     reading: float | None = None
+    threshold_fallback: Fallback | None = None
 
 
 class WarningEvent(Struct, gc=False):

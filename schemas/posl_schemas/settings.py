@@ -177,6 +177,7 @@ class Settings(Section, frozen=True):
     quantiles: Annotated[tuple[Share, ...], Meta(max_length=99)] = ()
     knots: Annotated[tuple[Annotated[int, Meta(ge=1, le=1440)], ...], Meta(max_length=MAX_KNOTS)] = ()
     prudent: bool = False  # The presets turn it on. Models that were stored without it carry on as they were.
+    threshold_by: str | None = None
 
     def __post_init__(self) -> None:
         names = [*self.individual, *self.historical, *self.outside, *self.adapted, *self.ensembles]
@@ -220,6 +221,8 @@ class Settings(Section, frozen=True):
                 raise ValueError(f"[codes] maps {code!r} to {signal!r}, which is none of {', '.join(self.ranges)}")
         if self.threshold is not None and not math.isfinite(self.threshold):
             raise ValueError("`threshold` must be a finite number")
+        if self.threshold_by and self.threshold is None:
+            raise ValueError("`threshold_by` needs a `threshold`, for the subjects that have none of their own")
         if self.risk.loss == "log" and self.ranges[self.target] != (0, 1):
             raise ValueError(f"log loss is for a binary target: set `{self.target} = [0, 1]` under [signals]")
 

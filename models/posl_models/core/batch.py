@@ -16,14 +16,15 @@ FIRST, STALE, EXIT, APPROACHING, REVISION = 1, 2, 4, 8, 16
 # For paths: nobody wants its forecast; the pooled model was trained on what followed it; its series is small counts.
 UNWANTED, SEEN, COUNTS = 32, 64, 128
 NOT_ASKED = STALE | EXIT | REVISION
+THRESHOLD_MISSING, THRESHOLD_UNUSABLE = 256, 512  # Why its threshold is not the subject's own.
 
 # A row is one step of one subject. Positions rise, so that a row that comes twice can be told. `outcome` is the target
 # if it was read at this step, `level` its last value, `weight` the subject's in the risk, and `out_of_range` a reading
-# that was not plausible, or else zero.
-ROW = record("position step time flags quality", "outcome level scale age weight out_of_range")
+# that was not plausible, or else zero. `threshold` is the one in force, or NaN.
+ROW = record("position step time flags quality", "outcome level scale age weight out_of_range threshold")
 # A cell is one forecast: of a row, whose numbers it repeats, at the horizon whose index is `h`. `now` is its line of
 # the table, and `then` the line of the forecast that was made a horizon earlier, whose outcome this row brings.
-CELL = record("row h horizon slot now then step", "outcome level scale weight")
+CELL = record("row h horizon slot now then step", "outcome level scale weight threshold")
 
 Records = NDArray[Any]
 Row = Any

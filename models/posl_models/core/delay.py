@@ -68,7 +68,7 @@ def _open(batch: Batch, horizons: Ints, groups: Ints) -> int:
             cell, slot, place = batch.cells[count], batch.slots[i], row.step % horizon
             cell.row, cell.h, cell.horizon, cell.slot, cell.now = i, h, horizon, slot, i * len(horizons) + h
             cell.step, cell.outcome, cell.level, cell.scale = row.step, row.outcome, row.level, row.scale
-            cell.weight = row.weight
+            cell.weight, cell.threshold = row.weight, row.threshold
             earlier, latest[slot, place] = latest[slot, place], i
             if earlier >= 0 and batch.rows[earlier].step + horizon == row.step:
                 cell.then = earlier * len(horizons) + h

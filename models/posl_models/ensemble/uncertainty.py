@@ -51,7 +51,6 @@ class _Rule(NamedTuple):
     miss: float  # The share of outcomes that should fall beyond each end.
     reach: float  # In widths, from the forecast to an end.
     pooled_reach: float  # The same to a pooled quantile.
-    threshold: float
     high: float
     is_prudent: bool
 
@@ -80,7 +79,6 @@ class Calibrator:
             miss=miss,
             reach=t4_quantile(1 - miss),
             pooled_reach=t4_quantile(QUANTILES["upper"]),
-            threshold=math.nan if settings.threshold is None else float(settings.threshold),
             high=float(settings.ranges[settings.target][1]),
             is_prudent=settings.prudent,
         )
@@ -114,20 +112,20 @@ def _calibrate(batch: Batch, blocks: Ints, rule: _Rule, at: _Places) -> None:
         below, above = below * math.exp(state[_BELOW]), above * math.exp(state[_ABOVE])
         if forecast < now[at.sparse]:
             below = max(below, 2 * forecast / rule.reach)  # Zero is the likeliest outcome, so it lies well inside.
-        _publish(now, at.said, below, above, rule)
+        _publish(now, at.said, below, above, cell.threshold, rule)
 
 
 @kernel
-def _publish(now: Floats, said: int, below: float, above: float, rule: _Rule) -> None:
+def _publish(now: Floats, said: int, below: float, above: float, threshold: float, rule: _Rule) -> None:
     forecast = now[said + FORECAST]
     lower, upper = forecast - rule.reach * below, forecast + rule.reach * above
     median = forecast - SKEW * rule.reach * (above - below)
     median = min(max(median, (lower + forecast) / 2), (upper + forecast) / 2)
-    side = median - lower if rule.threshold < median else upper - median
+    side = median - lower if threshold < median else upper - median
     now[said + LOWER], now[said + UPPER] = max(lower, now[FLOOR]), min(upper, rule.high)
-    now[P_BELOW] = t4_cdf(rule.reach * (rule.threshold - median) / max(side, 1e-30))
-    if rule.is_prudent and not math.isnan(now[P_BELOW]) and not now[FLOOR] < rule.threshold <= rule.high:
-        now[P_BELOW] = rule.threshold > rule.high
+    now[P_BELOW] = t4_cdf(rule.reach * (threshold - median) / max(side, 1e-30))
+    if rule.is_prudent and not math.isnan(now[P_BELOW]) and not now[FLOOR] < threshold <= rule.high:
+        now[P_BELOW] = threshold > rule.high
 
 
 @kernel

@@ -29,7 +29,7 @@ OUTLOOK = np.dtype(
 )
 # What a subject's state holds. `step` is the one at which a warning would end with the stay. Two events of one step
 # and kind would be taken for a repeat, so it is a step `further` than `time` where one has been cleared already.
-_KIND, _CALM, _STEP, _TIME, _READING, _SILENT, _FURTHER = range(7)
+_KIND, _CALM, _STEP, _TIME, _READING, _SILENT, _FURTHER, _HAS_THRESHOLD, _THRESHOLD = range(9)
 
 
 class Standing(NamedTuple):
@@ -51,13 +51,14 @@ class Change(NamedTuple):
 
     step: int
     time: int
+    threshold: float
     warning: Standing
     reason: Literal["recovered", "replaced", "ended"] | None = None
 
 
-def changes_between(before: Standing, now: Standing, step: int, time: int) -> list[Change]:
-    cleared = [Change(step, time, before, "replaced" if now.kind else "recovered")] if before.kind else []
-    return [*cleared, Change(step, time, now)] if now.kind else cleared
+def changes_between(before: Standing, now: Standing, step: int, time: int, threshold: float) -> list[Change]:
+    cleared = [Change(step, time, threshold, before, "replaced" if now.kind else "recovered")] if before.kind else []
+    return [*cleared, Change(step, time, threshold, now)] if now.kind else cleared
 
 
 class Alarm(NamedTuple):
@@ -65,14 +66,15 @@ class Alarm(NamedTuple):
 
     raise_at: float
     lasts: int
-    threshold: float
+    threshold: float  # That of the settings. Rows bring their own.
     side: float
     at: int  # Where the warning lies in a subject's state, and likewise whether its last row was stale.
     was_stale: int
 
     @classmethod
     def of(cls, settings: Settings, layout: Layout) -> "Alarm":
-        at = layout.block("warning", ["kind", "calm", "step", "time", "reading", "silent", "further"]).start
+        labels = ["kind", "calm", "step", "time", "reading", "silent", "further", "has threshold", "threshold"]
+        at = layout.block("warning", labels).start
         rule, threshold = settings.episodes, math.nan if settings.threshold is None else float(settings.threshold)
         was_stale = layout.block("silent", 1).start  # So it is called in stored states.
         return cls(float(rule.raise_at), rule.lasts, threshold, side(settings), at, was_stale)
@@ -84,7 +86,8 @@ class Alarm(NamedTuple):
         is_sound = 0 <= own[_STEP] <= MAX_STEP and EARLIEST <= own[_TIME] <= LATEST  # A stored state may be damaged.
         if not (last.kind and is_sound):
             return []
-        return [Change(int(own[_STEP]), grid.after(own[_TIME], int(own[_FURTHER] == 1)), last, "ended")]
+        threshold = own[_THRESHOLD] if own[_HAS_THRESHOLD] else self.threshold
+        return [Change(int(own[_STEP]), grid.after(own[_TIME], int(own[_FURTHER] == 1)), threshold, last, "ended")]
 
     def fall_silent(self, state: Floats, silence: Silence) -> list[Change]:
         """A subject that is known to have no signal is not reported again."""
@@ -92,7 +95,10 @@ class Alarm(NamedTuple):
         if (before := Standing.of(*own[[_KIND, _READING, _SILENT]].tolist())).kind == NO_SIGNAL:
             return []
         own[[_SILENT, _STEP, _TIME, _FURTHER]] = 1, silence.step + 1, silence.time, 1
-        return changes_between(before, Standing(NO_SIGNAL, "silent", silence.reading), silence.step, silence.time)
+        threshold = self.threshold if silence.threshold is None else silence.threshold
+        own[[_HAS_THRESHOLD, _THRESHOLD]] = (0, 0) if silence.threshold is None else (1, threshold)
+        now = Standing(NO_SIGNAL, "silent", silence.reading)
+        return changes_between(before, now, silence.step, silence.time, threshold)
 
 
 @kernel
@@ -103,7 +109,7 @@ def sound(alarm: Alarm, batch: Batch, outlooks: Records, lines: Floats, n_horizo
         own, is_stale = state[alarm.at :], row.flags & STALE > 0
         outlook.has_record = not (row.flags & EXIT or (is_stale and state[alarm.was_stale]))  # An outage gets one.
         state[alarm.was_stale] = is_stale
-        if row.flags & NOT_ASKED or math.isnan(alarm.threshold):
+        if row.flags & NOT_ASKED or math.isnan(row.threshold):
             outlook.p_episode = np.nan
         outlook.kind_before = int(own[_KIND]) if 0 <= own[_KIND] <= NO_SIGNAL else NONE
         outlook.reading_before = own[_READING] if outlook.kind_before == NO_SIGNAL else 0.0
@@ -116,6 +122,8 @@ def sound(alarm: Alarm, batch: Batch, outlooks: Records, lines: Floats, n_horizo
             _while_blind(alarm, row, outlook)
         if outlook.kind or outlook.kind_before or own[_SILENT]:
             own[_KIND], own[_READING], own[_CALM] = outlook.kind, outlook.reading, calm
+            if not math.isnan(row.threshold):
+                own[_HAS_THRESHOLD], own[_THRESHOLD] = row.threshold != alarm.threshold, row.threshold
             _note(alarm, own, row, outlook)
         if row.age >= BLIND_AGE:
             outlook.p_episode = outlook.p_episode if outlook.p_episode >= alarm.raise_at else np.nan
@@ -151,7 +159,8 @@ def _while_blind(alarm: Alarm, row: Row, outlook: Row) -> None:
     One that is far on the safe side is most often a flush or a blood sample, so it has to last.
     """
     has_lasted = outlook.kind == NO_SIGNAL or row.age >= alarm.lasts
-    if row.out_of_range and (not _is_safe(alarm, row.out_of_range) or (has_lasted and not outlook.reading_before)):
+    is_safe = _is_safe(alarm, row, row.out_of_range)
+    if row.out_of_range and (not is_safe or (has_lasted and not outlook.reading_before)):
         outlook.kind, outlook.reading = NO_SIGNAL, row.out_of_range
     elif outlook.kind_before == NO_SIGNAL or not outlook.kind:
         outlook.kind, outlook.reading = outlook.kind_before, outlook.reading_before
@@ -162,12 +171,12 @@ def _note(alarm: Alarm, own: Floats, row: Row, outlook: Row) -> None:
     if own[_SILENT] and row.step < own[_STEP]:  # The step that was under way when the silence began is no news.
         return
     before, now, outlook.was_silent = outlook.reading_before, outlook.reading, own[_SILENT] != 0
-    is_another = (before == 0) != (now == 0) or _is_safe(alarm, before) != _is_safe(alarm, now)
+    is_another = (before == 0) != (now == 0) or _is_safe(alarm, row, before) != _is_safe(alarm, row, now)
     outlook.is_news = outlook.was_silent or outlook.kind != outlook.kind_before or is_another
     further = outlook.is_news and outlook.kind == (NO_SIGNAL if outlook.was_silent else outlook.kind_before)
     own[_SILENT], own[_STEP], own[_TIME], own[_FURTHER] = 0, row.step + further, row.time, further
 
 
 @kernel
-def _is_safe(alarm: Alarm, reading: float) -> bool:
-    return reading != 0 and alarm.side * (reading - alarm.threshold) > 0
+def _is_safe(alarm: Alarm, row: Row, reading: float) -> bool:
+    return reading != 0 and alarm.side * (reading - row.threshold) > 0

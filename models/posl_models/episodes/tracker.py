@@ -27,7 +27,6 @@ _READ_AT, _RUN, _EPISODE_AT, _COUNT, _SHARES = range(5)
 
 
 class Tracker(NamedTuple):
-    threshold: float
     side: float
     lasts: int
     within: int
@@ -39,7 +38,7 @@ class Tracker(NamedTuple):
         at = layout.block(f"episodes {episode_name(settings)}", _SHARES + len(_HALF_LIVES)).start
         unsafe_from = layout.block(f"episodes {episode_name(settings)} unsafe from", 1).start
         rule = settings.episodes
-        return cls(float(settings.threshold or 0), side(settings), rule.lasts, rule.within, at, unsafe_from)
+        return cls(side(settings), rule.lasts, rule.within, at, unsafe_from)
 
 
 def episode_name(settings: Settings) -> str:
@@ -60,7 +59,7 @@ def track(tracker: Tracker, state: Floats, row: Row, z: Floats, terms: Floats) -
     Returns its phase; the latest step from which the target is known to have stayed beyond for long enough, or -1;
     and the steps since the last reading on the safe side.
     """
-    own, step, is_beyond = state[tracker.at :], row.step, tracker.side * (row.level - tracker.threshold) < 0
+    own, step, is_beyond = state[tracker.at :], row.step, tracker.side * (row.level - row.threshold) < 0
     if not math.isnan(row.outcome):
         _take(own, tracker, step, is_beyond)
     for j in range(_N_SIGNS):

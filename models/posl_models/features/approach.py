@@ -19,7 +19,6 @@ _NOTICE_STEPS = 3
 
 
 class _Course(NamedTuple):
-    threshold: float
     side: float
     notice: int
     lags: Ints
@@ -30,7 +29,6 @@ class Approach:
     def __init__(self, settings: Settings, features: Sequence[str]) -> None:
         lags = [lag for lag in LAGS if lag <= _WINDOWS[-1]]
         self._course = _Course(
-            math.nan if settings.threshold is None else float(settings.threshold),
             side(settings),
             min(_NOTICE_STEPS, settings.episodes.within),
             np.array(lags),
@@ -45,7 +43,7 @@ class Approach:
 @kernel
 def _flag(rows: Records, z: Floats, course: _Course) -> None:
     for i, row in enumerate(rows):
-        margin = course.side * (row.level - course.threshold) / row.scale
+        margin = course.side * (row.level - row.threshold) / row.scale
         if row.age == 0 and margin >= 0:
             for window in _WINDOWS:
                 row.flags |= APPROACHING * _is_about_to_cross(z[i], course, margin, window)

@@ -96,6 +96,7 @@ class NamedFields:
     def __init__(self, settings: Settings) -> None:
         named = [
             ("link_by", settings.link_by),
+            ("threshold_by", settings.threshold_by),
             ("risk.subject_weight", settings.risk.subject_weight),
             *(("covariates", field) for field in settings.covariates or ()),
             *(("group_by", field) for ensemble in settings.ensembles.values() for field in ensemble.group_by),

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from posl_models.core.arrays import require
+from posl_models.core.batch import Records
 from posl_models.core.compiled import Floats, Ints, kernel
 from posl_models.features.summary.columns import LEVEL, SCALE
 from posl_schemas.settings import Settings
@@ -53,24 +54,24 @@ def side(settings: Settings) -> float:
 
 class Signs:
     def __init__(self, settings: Settings, features: Sequence[str]) -> None:
-        self._threshold, self._side = settings.threshold, side(settings)
+        self._side = side(settings)
         self.names = () if settings.threshold is None else tuple(f"#{name}" for name in SIGNS)
         self.nearest = int(np.argmin(settings.ensemble_horizons))  # The horizon whose pooled forecast is a sign.
         self.quantile = "lower" if self._side > 0 else "upper"
         extreme = "min_15" if self._side > 0 else "max_15"
         self._columns = np.array([features.index(extreme if name == "extreme" else name) for name in SIGNS[_N_FIRST:]])
 
-    def fill(self, signs: Floats, z: Floats, pooled_change: Floats, quantile: Floats) -> None:
+    def fill(self, signs: Floats, rows: Records, z: Floats, pooled_change: Floats, quantile: Floats) -> None:
         """Write them into the last columns of `signs`. With no threshold there are none."""
-        if self._threshold is not None:
-            _fill(signs, z, pooled_change.copy(), quantile.copy(), float(self._threshold), self._side, self._columns)
+        if self.names:
+            _fill(signs, rows, z, pooled_change.copy(), quantile.copy(), self._side, self._columns)
 
 
 @kernel
-def _fill(out: Floats, z: Floats, pooled: Floats, quantile: Floats, threshold: float, side: float, at: Ints) -> None:
+def _fill(out: Floats, rows: Records, z: Floats, pooled: Floats, quantile: Floats, side: float, at: Ints) -> None:
     for i in range(len(z)):
         signs, scale = out[i, -_N_FIRST - len(at) :], z[i, SCALE]
-        margin = (z[i, LEVEL] - threshold) / scale
+        margin = (z[i, LEVEL] - rows[i].threshold) / scale
         ahead = side * (margin + _or_zero(pooled[i] / scale))
         reach = np.maximum(side * (pooled[i] - quantile[i]) / scale, 0.2)
         signs[0], signs[1] = np.arcsinh(side * margin), np.arcsinh(ahead)

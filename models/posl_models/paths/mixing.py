@@ -58,7 +58,6 @@ class _Rule(NamedTuple):
     n_ensembles: int
     reach: float  # The score of the interval's upper end.
     point: float  # That of the point forecast, or NaN for the mean.
-    threshold: float
     high: float
     informed: float
     uninformed: float
@@ -80,11 +79,10 @@ class PathMixer:
         self._blocks = layout.blocks(keys, _MOVED + _BLEND)
         waiting = delay.waiting(keys, [str(j) for j in range((_BLEND + 1) * N_LEVELS)]).start
         point = {"absolute": 0.0, "pinball": t4_quantile(risk.quantile)}.get(risk.loss, math.nan)
-        threshold = math.nan if settings.threshold is None else float(settings.threshold)
         sizes, reach = (len(settings.candidates), len(settings.ensembles)), t4_quantile((1 + settings.coverage) / 2)
         shares = _SHARES_WITH_CONTEXT if settings.context or settings.holidays else _SHARES
         self._rule = _Rule(
-            said, given, waiting, *sizes, reach, point, threshold, settings.ranges[settings.target][1], *shares
+            said, given, waiting, *sizes, reach, point, settings.ranges[settings.target][1], *shares
         )
         horizons, order = np.array(settings.horizons), np.argsort(knots)
         between = [np.interp(np.log(horizons), np.log(knots[order]), order == k) for k in range(len(knots))]
@@ -203,10 +201,10 @@ def _describe(quantiles: Floats, mean: float, row: Row, rule: _Rule, line: Float
     line[LOWER] = _quantile(quantiles, -rule.reach, row, low, high)
     line[UPPER] = _quantile(quantiles, rule.reach, row, low, high)
     threshold = (
-        math.ceil(rule.threshold) - 0.5 if row.flags & COUNTS and not math.isnan(rule.threshold) else rule.threshold
+        math.ceil(row.threshold) - 0.5 if row.flags & COUNTS and not math.isnan(row.threshold) else row.threshold
     )
-    is_outside = rule.threshold <= low or rule.threshold > rule.high
-    line[P_BELOW] = rule.threshold > rule.high if is_outside else chance_below(quantiles, threshold)
+    is_outside = row.threshold <= low or row.threshold > rule.high
+    line[P_BELOW] = row.threshold > rule.high if is_outside else chance_below(quantiles, threshold)
 
 
 @kernel

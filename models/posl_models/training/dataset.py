@@ -12,6 +12,7 @@ from posl_models.core.delay import Delay, by_row
 from posl_models.core.layout import Layout
 from posl_models.features.summary.measurements import other_measurements
 from posl_models.features.summary.summariser import Summariser
+from posl_models.features.thresholds import Thresholds
 from posl_models.features.time.grid import Grid
 from posl_models.learners.individual.adapted import AdaptedInputs
 from posl_models.learners.individual.library import IndividualLibrary
@@ -39,6 +40,8 @@ class Dataset:
         self.rows, self.slots, self.steps, self.times = rows[read], slots[read], steps[read], times[read]
         self.numbers = Grid(settings).numbers(self.times)  # Unlike `steps`, they are the same for all at one time.
         self.baselines = [*compress(chain.from_iterable(stay.baseline_of_each_step() for stay in stays), read.tolist())]
+        self.rows["threshold"] = (thresholds := Thresholds(settings)).default
+        thresholds.fill(self.rows, self.baselines)
 
     def changes(self, horizon: int) -> Floats:
         """How far the target moved in `horizon` steps, or NaN if it was not read then."""

@@ -146,7 +146,7 @@ class _Training:
         """After the horizons, whose out-of-fold forecasts it uses."""
         chosen = (self._data.times >= self._since) & (self._subject_weights > 0)
         signs = np.empty((len(chosen), len(self._signs.names)))
-        self._signs.fill(signs, self._data.z, *self._out_of_fold)
+        self._signs.fill(signs, self._data.rows, self._data.z, *self._out_of_fold)
         return fit_episodes(self._settings, self._data, signs, chosen)
 
     def fit_path(self) -> PathNetwork | None:

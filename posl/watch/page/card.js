@@ -27,6 +27,7 @@ export function cardParts(bed, wardWords) {
     html("div", "head", name, badge(words.stateOf(bed))),
     html("div", "figures", figures(bed, words)),
     remark && html("p", "remark", remark),
+    bed.lacks_own_threshold && html("p", "remark quiet", "Default threshold: its own is not known."),
     trend(bed, words),
     html(
       "div",

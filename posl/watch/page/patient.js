@@ -52,7 +52,7 @@ function charts(patient, words) {
       ]),
     ),
     patient.steps.some((step) => step.p_episode !== null) &&
-      panel("Risk", html("p", "", `The chance that ${words.episode}.`), timeline.risk()),
+      panel("Risk", html("p", "", `The chance that ${words.episode()}.`), timeline.risk()),
     weighed.length > 0 &&
       panel(
         "What the forecast rests on",

@@ -40,17 +40,24 @@ export class Timeline {
     const { threshold } = this.words.terms;
     const past = steps.filter((step) => step.target_time !== null && step.target_time <= this.latest);
     const bounds = [...past, ...patient.ahead].flatMap((each) => [each.lower, each.upper]);
-    const values = extent([threshold, ...steps.map((step) => step.value), ...bounds], 0.06);
+    const values = extent([threshold, ...steps.flatMap((step) => [step.value, step.threshold]), ...bounds], 0.06);
     const last = steps.findLast((step) => step.value !== null);
     const levels = ticks(values, roundSpacings(values), 6);
     return this.#chart("Readings and their forecasts", 260, values, levels, number, (plot) => [
       plot.band("range", past.map((step) => [step.target_time, step.lower, step.upper])),
-      threshold !== null && plot.level("threshold", threshold, this.across),
+      threshold !== null && svg("path", { class: "threshold", d: this.#stairs(plot, threshold) }),
       plot.line("forecast", past.map((step) => [step.target_time, step.forecast])),
       last && patient.ahead.length > 0 && plot.fan([last.time, last.value], patient.ahead),
       plot.line("observed", steps.map((step) => [step.time, step.value])),
       last && plot.dot("observed-dot", last.time, last.value),
     ]);
+  }
+
+  // The threshold as it was at each step, and as it is now.
+  #stairs(plot, now) {
+    const height = (step) => plot.y(step.threshold ?? now);
+    const stairs = this.steps.map((step) => `H${this.x(step.time)}V${height(step)}`).join("");
+    return `M${this.across[0]} ${height(this.steps[0])}${stairs}V${plot.y(now)}H${this.across[1]}`;
   }
 
   risk() {

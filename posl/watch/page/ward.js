@@ -33,7 +33,8 @@ export function showWard(ward, words) {
   byId("empty").hidden = ward.chosen > 0;
   setText(byId("empty"), ward.units.length ? "No bed fits this choice." : "No patient is on the ward yet.");
   showPages(ward);
-  const risk = words.terms.threshold === null ? "" : `Risk is the chance that ${words.episode}. `;
+  const beyond = words.terms.threshold_by ? `${words.falls ? "under" : "over"} the bed's threshold` : words.beyond;
+  const risk = words.terms.threshold === null ? "" : `Risk is the chance that ${words.episode(beyond)}. `;
   setText(byId("key"), `${risk}Under each forecast is its ${words.range}. Choose a bed to see more.`);
 }
 

@@ -57,12 +57,12 @@ export class Words {
     return `${number(value)}\u00a0${this.terms.signals[signal].unit}`.trim();
   }
 
-  get episode() {
+  episode(beyond = this.beyond) {
     const lasts = this.steps(this.terms.episodes.lasts);
-    return `${this.label} stays ${this.beyond} for ${lasts}, beginning now or in the next ${this.within}`;
+    return `${this.label} stays ${beyond} for ${lasts}, beginning now or in the next ${this.within}`;
   }
 
-  // Workers may differ in their thresholds.
+  // Subjects, and workers, may differ in their thresholds.
   of({ threshold }) {
     return threshold === this.terms.threshold ? this : new Words({ ...this.terms, threshold });
   }

@@ -132,7 +132,7 @@ def test_the_approach_is_that_of_scipys_line():
         return line.slope > 9 * line.stderr and soon < 65 <= values[0] <= values.min() + noise
 
     expected = [any(crosses(values, window) for window in (3, 6, 15, 30)) for values in past]
-    rows = rows_of(len(z), level=z[:, LEVEL], scale=z[:, SCALE], age=z[:, AGE])
+    rows = rows_of(len(z), level=z[:, LEVEL], scale=z[:, SCALE], age=z[:, AGE], threshold=65)
     Approach(settings, names).flag(rows, z)
     assert (rows["flags"] == APPROACHING).tolist() == expected
     assert 50 < sum(expected) < 350
