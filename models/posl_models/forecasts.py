@@ -17,6 +17,7 @@ from posl_models.core.delay import by_row
 from posl_models.core.labels import relabel
 from posl_models.ensemble.published import FORECAST, LOWER, P_BELOW, SELECTED, UPPER, WEIGHTS, published_width, tally
 from posl_models.episodes.alarm import KINDS, NO_SIGNAL, Change, Standing, changes_between
+from posl_models.episodes.reasons import named
 from posl_models.features.quality import QUALITIES
 from posl_models.features.thresholds import fallback_of
 from posl_models.features.time.grid import Grid
@@ -59,6 +60,7 @@ class Form:
             settings_id=self.settings_id,
             cause=change.warning.cause,
             reading=change.warning.reading,
+            why=named(change.why) or None,
         )
 
 
@@ -149,6 +151,7 @@ class Forecasts:
                     cause=Standing.of(kind, reading).cause if kind == NO_SIGNAL else None,
                     reading=reading or None,
                     threshold_fallback=fallback_of(flags) if settings.threshold_by else None,
+                    why=named(outlook[-1]) if outlook[-1] else None,
                 )
 
     def events(self) -> list[WarningEvent]:
@@ -157,12 +160,14 @@ class Forecasts:
         for i in sorted({*self.ended, *np.flatnonzero(self.outlooks["is_news"]).tolist()}):
             # The row that ends a stay knows nothing of it.
             events += [self.form.event(change, given.subjects[i], None, None, None) for change in self.ended.get(i, ())]
-            p_episode, _, _, kind, reading, _, is_news, was_silent, kind_before, reading_before = self.outlooks.item(i)
+            p_episode, _, _, kind, reading, _, is_news, was_silent, kind_before, reading_before, why = (
+                self.outlooks.item(i)
+            )
             if is_news:
                 step, time, level = (given.rows[name].item(i) for name in ("step", "time", "level"))
                 before = Standing.of(kind_before, reading_before, was_silent)
                 changes = changes_between(
-                    before, Standing.of(kind, reading), step, time, given.rows["threshold"].item(i)
+                    before, Standing.of(kind, reading), step, time, given.rows["threshold"].item(i), why
                 )
                 probability, last_value = _or_none([p_episode, level])
                 said = given.subjects[i], probability, last_value, given.locations[i]

@@ -30,6 +30,7 @@ COMMANDS = (
     "worker",
     "status",
     "watch",
+    "explain",
     "models",
     "produce",
     "gateway",

@@ -41,26 +41,26 @@ def duration(seconds: float) -> str:
 def forecast_lines(forecast: Forecast) -> Iterator[str]:
     when, target = f"{forecast.time:%Y-%m-%d %H:%M:%S}Z", printable(forecast.target)
     if forecast.warning:
-        reading = "" if forecast.reading is None else f", since {target} {_figure(forecast.reading)} is out of range"
+        reading = "" if forecast.reading is None else f", since {target} {figure(forecast.reading)} is out of range"
         yield f"{when}  WARNING {forecast.warning}{reading}"
     if not forecast.horizons:
         yield f"{when}  no usable {target}; forecasts resume with the next reading"
         return
     model = f"model {printable(forecast.model_id)}" if forecast.model_id else "no pooled model"
-    yield f"{when}  {target} {_figure(forecast.last_value)} ({forecast.quality}), {model}"
+    yield f"{when}  {target} {figure(forecast.last_value)} ({forecast.quality}), {model}"
     for ahead in forecast.horizons:
-        text = f"{_figure(ahead.forecast)} ({_figure(ahead.lower)} to {_figure(ahead.upper)})"
+        text = f"{figure(ahead.forecast)} ({figure(ahead.lower)} to {figure(ahead.upper)})"
         if ahead.p_below is not None:
             text += f", {ahead.p_below:.0%} chance under the threshold"
         yield f"  step +{ahead.horizon}: {text}, by {printable(ahead.selected)}"
         heaviest_first = sorted(ahead.candidates.items(), key=lambda item: -item[1].weight)
         rows = [
-            (f"{each.weight:4.0%}", name, _figure(each.prediction))
+            (f"{each.weight:4.0%}", name, figure(each.prediction))
             for name, each in heaviest_first
             if each.weight >= _LEAST_WEIGHT
         ]
         yield from columns(rows, indent="    ")
 
 
-def _figure(value: float | None) -> str:
+def figure(value: float | None) -> str:
     return "-" if value is None else f"{value:.1f}" if abs(value) >= 10 else f"{value:.3g}"

@@ -216,6 +216,7 @@ class Bed:
             if not (is_later and is_further):  # Another stay, a clock that was set back, or a restored Kafka.
                 self.history.clear()
         self.history.append(step_of(forecast, self._rules.kinds, self._rules.settings.main_horizon))
+        self.history.note_warning(forecast)
         # The candidates are most of the record, and the history has what is shown of them.
         self.forecast = replace(forecast, horizons=[replace(each, candidates={}) for each in forecast.horizons])
         self.forecast_at = at

@@ -7,13 +7,15 @@ from collections.abc import Mapping
 from itertools import islice
 from typing import NamedTuple
 
+from posl.output.reasons import reasons_of
 from posl_models.features.time.grid import seconds
-from posl_schemas.records import Forecast
+from posl_schemas.records import Forecast, WarningKind
 from posl_schemas.settings import PATH_CANDIDATES, Settings
 
 BLIND_STEPS = 2  # After so many with no usable target, nothing is said of how a subject will do.
 
 _MIN_STEPS = 120
+_SPELLS_KEPT = 12
 _WEIGHED_KINDS = ("historical", "adapted", "individual", "outside")
 
 
@@ -61,15 +63,39 @@ def _or_nan(number: float | None) -> float:
     return math.nan if number is None else number
 
 
+class Spell(NamedTuple):
+    """A warning, with what was said when it was raised. `until` is the first step without it."""
+
+    kind: WarningKind
+    time: float
+    value: float | None
+    threshold: float | None
+    reasons: tuple[str, ...]
+    reading: float | None
+    until: float | None = None
+
+
 class History:
     def __init__(self, length: int) -> None:
         self._packed: deque[bytes] = deque(maxlen=length)
+        self.spells: list[Spell] = []
 
     def append(self, step: Step) -> None:
         self._packed.append(_PACKED.pack(*step))
 
+    def note_warning(self, forecast: Forecast) -> None:
+        time = seconds(forecast.time)
+        if self.spells and (last := self.spells[-1]).until is None:
+            if last.kind == forecast.warning and (not forecast.cause or last.reasons == (forecast.cause,)):
+                return
+            self.spells[-1] = last._replace(until=time)
+        if forecast.warning:
+            said = forecast.last_value, forecast.threshold, reasons_of(forecast), forecast.reading
+            self.spells = [*self.spells, Spell(forecast.warning, time, *said)][-_SPELLS_KEPT:]
+
     def clear(self) -> None:
         self._packed.clear()
+        self.spells = []
 
     def steps(self, latest: int | None = None) -> list[Step]:
         """All of them, or the `latest` so many, the oldest first."""

@@ -2,10 +2,12 @@
 
 import math
 from collections import Counter
-from statistics import correlation, fmean
+from collections.abc import Iterable
+from statistics import fmean
 from typing import Any, NamedTuple
 
-from posl.watch.bed import WITH_FORECAST, Bed, Rules
+from posl.output.reasons import in_words, reasons_of
+from posl.watch.bed import WITH_FORECAST, Bed, Rules, State
 from posl.watch.history import Step
 from posl.watch.ward import STATES, Ranked, Ward, in_natural_order
 from posl_models.features.time.grid import LATEST, seconds
@@ -18,8 +20,6 @@ BEDS_A_PAGE = 60
 _MAX_UNITS = 500
 _TREND_STEPS = 40
 _MIN_SCORED = 5
-_STEADY_SPANS = (5, 10, 15)
-_STEADY_CORRELATION = 0.9
 _VITAL_SIGNS = {
     "map": ("MAP", "mmHg"),
     "sbp": ("Systolic pressure", "mmHg"),
@@ -42,7 +42,7 @@ class Choice(NamedTuple):
 
 def terms_view(rules: Rules) -> View:
     settings = rules.settings
-    names = {name: _VITAL_SIGNS.get(name, (name.replace("_", " "), "")) for name in rules.ranges}
+    names = {name: _label_and_unit(name) for name in rules.ranges}
     return {
         "target": settings.target,
         "signals": {name: {"label": label, "unit": unit} for name, (label, unit) in names.items()},
@@ -130,6 +130,11 @@ def patient_view(ward: Ward, subject: str, now: float) -> View | None:
             ],
             "standing_times": {name: bed.treatments.last_sent(name) for name in standing},
             "is_starter": bool(bed.forecast and bed.forecast.model_id in starter_ids()),
+            "reasons": _sentences(ward.rules, _reasons(bed, bed.state(now), now)),
+            "warnings": [
+                each._asdict() | {"reasons": _sentences(ward.rules, each.reasons, each.reading)}
+                for each in bed.history.spells
+            ],
         }
 
 
@@ -139,6 +144,7 @@ def _card(bed: Bed, rules: Rules, now: float) -> View:
     forecast, steps = bed.forecast if state in WITH_FORECAST else None, bed.history.steps(_TREND_STEPS)
     risk = forecast.p_episode if forecast else None
     is_risky = risk is not None and risk >= rules.settings.episodes.raise_at
+    telling = sorted(_reasons(bed, state, now), key=lambda reason: reason == "risk")  # The card shows that already.
     return {
         "id": bed.subject,
         "location": bed.location,
@@ -159,25 +165,26 @@ def _card(bed: Bed, rules: Rules, now: float) -> View:
         "lacks_own_threshold": bed.lacks_own_threshold,
         "reading": implausible and implausible.value,
         "reading_age": implausible and bed.age(implausible.time, implausible.at, now),
-        "why": _why_imminent(bed, rules, steps, is_risky) if state == "imminent" else None,
+        "why": _sentences(rules, telling)[0] if state == "imminent" and telling else None,
     }
 
 
-def _why_imminent(bed: Bed, rules: Rules, steps: list[Step], is_risky: bool) -> str:
-    """The record gives no reason, so this is the first that is true of the bed."""
-    rule, values = rules.settings.episodes, [step.value for step in steps if not math.isnan(step.value)]
-    if bed.reading and bed.is_beyond(bed.reading.value):
-        return "beyond"
-    towards = -1 if rule.direction == "below" else 1
-    for recent in (values[-span:] for span in _STEADY_SPANS if len(values) >= span):
-        goes_on = towards * (recent[-1] - recent[-3]) > 0
-        if goes_on and towards * correlation(range(len(recent)), recent) >= _STEADY_CORRELATION:
-            return "steady"
-    if not is_risky:
-        return "held"
-    if any(bed.is_beyond(step.value) for step in steps[-rule.within :]):
-        return "recent"
-    return "near" if bed.is_beyond(steps[-1].lower) or bed.is_beyond(steps[-1].upper) else "risk"
+def _reasons(bed: Bed, state: State, now: float) -> list[str]:
+    """The workers' own, unless their forecast is out of date or the readings have overtaken it."""
+    if state not in WITH_FORECAST or not (forecast := bed.forecast):
+        return []
+    if state == "ongoing" and forecast.warning != "ongoing" and bed.stays_beyond(now):
+        return ["beyond"]
+    return [*reasons_of(forecast)]
+
+
+def _sentences(rules: Rules, reasons: Iterable[str], reading: float | None = None) -> list[str]:
+    label = _label_and_unit(rules.settings.target)[0]
+    return [in_words(reason, label, reading) for reason in reasons]
+
+
+def _label_and_unit(signal: str) -> tuple[str, str]:
+    return _VITAL_SIGNS.get(signal, (signal.replace("_", " "), ""))
 
 
 def _track_record(steps: list[Step]) -> View | None:

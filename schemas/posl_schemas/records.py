@@ -92,6 +92,7 @@ class Forecast(Struct, gc=False):
     with the `cause` and `reading` of its event. `location` is the baseline field of that name. `threshold` is the one
     that was in force, and `settings_id` differs between workers whose settings would give other results.
     `threshold_fallback` says why the threshold is not the subject's own, if the settings ask for that.
+    `why` names the rule by which an `imminent` or `ongoing` warning stands, and then what raised a notable risk most.
     """
 
     subject_id: str
@@ -113,6 +114,7 @@ class Forecast(Struct, gc=False):
     cause: Cause | None = None
     reading: float | None = None
     threshold_fallback: Fallback | None = None
+    why: tuple[str, ...] | None = None
 
 
 class WarningEvent(Struct, gc=False):
@@ -125,7 +127,7 @@ class WarningEvent(Struct, gc=False):
 
     `event` says whether it was raised or cleared, `kind` which warning it is, and `reason` why it cleared.
     `subject_id`, `step`, `target`, `p_episode`, `last_value`, `location`, `version`, `threshold` and `settings_id`
-    are as in a forecast.
+    are as in a forecast, and so is `why` when a warning is raised.
     """
 
     subject_id: str
@@ -143,6 +145,7 @@ class WarningEvent(Struct, gc=False):
     settings_id: str | None = None
     cause: Cause | None = None
     reading: float | None = None
+    why: tuple[str, ...] | None = None
 
 
 class Reject(Struct):

@@ -7,7 +7,8 @@ import pytest
 from posl.watch.views import Choice, patient_view, status_view, ward_view
 from posl.watch.ward import Ward
 from posl_schemas.loading import load_settings
-from watch.records import forecast, reading, step
+from posl_schemas.records import Observation
+from watch.records import forecast, reading, step, time_of
 
 START = 1.8e9
 
@@ -113,18 +114,29 @@ def test_the_records_threshold_is_used_and_a_mix_of_settings_is_told(ward):
     assert status_view(ward, at(4))["settings_ids"] == ["usual"]
 
 
-@pytest.mark.parametrize(
-    ("values", "risk", "why"),
-    [
-        ([70, 64], 0.5, "beyond"),
-        ([80, 78, 77, 74, 73], 0.08, "steady"),
-        ([70, 72, 75, 77, 80], 0.15, "held"),
-        ([70, 60, 75, 74, 80], 0.4, "recent"),
-        ([68, 67, 68, 67, 68], 0.4, "near"),
-        ([80] * 5, 0.4, "risk"),
-    ],
-)
-def test_about_to_fall_says_why(ward, values, risk, why):
-    for minute, value in enumerate(values):
-        step(ward, "a", minute, at(minute), value, warning="imminent", p_episode=risk)
-    assert card(ward, at(len(values) - 1))["why"] == why
+def test_a_beds_own_threshold_is_used_at_once_and_is_nobody_elses():
+    ward = Ward(load_settings({"threshold_by": "goal"}))
+    for minute in 0, 1:
+        step(ward, "a", minute, at(minute), 75, threshold=80)
+    ward.note_observations([reading("b", 1, map=75)], at(1))
+
+    def shown():
+        return [(bed["state"], bed["threshold"], bed["lacks_own_threshold"]) for bed in view(ward, at(1))["beds"]]
+
+    assert shown() == [("ongoing", 80, False), ("new", 65, True)]
+    assert status_view(ward, at(1))["terms"]["threshold"] == 65
+    for goal, expected in (70, ("calm", 70, False)), ("high", ("calm", 65, True)):
+        ward.note_observations([Observation("a", time_of(1.5), baseline={"goal": goal})], at(1))
+        assert shown()[1] == expected
+
+
+def test_the_reasons_are_the_records_and_each_warning_is_kept_with_its_own(ward):
+    course = [("imminent", ("steady",)), ("imminent", ("held",)), (None, None), ("imminent", ("risk", "close"))]
+    for minute, (warning, why) in enumerate(course):
+        step(ward, "a", minute, at(minute), 70 - minute, warning=warning, why=why)
+    shown = patient_view(ward, "a", at(3))
+    assert shown["why"].startswith("MAP is close") and shown["reasons"][1:] == [shown["why"]]
+    first, second = shown["warnings"]
+    assert (first["until"] - first["time"], first["value"], second["until"]) == (120, 70, None)
+    assert "steadily" in first["reasons"][0] and second["reasons"] == shown["reasons"]
+    assert patient_view(ward, "a", at(9))["reasons"] == []

@@ -52,7 +52,7 @@ def test_a_collapse_is_named_a_warning_explained_and_nothing_reassures_offline(p
     ward, now = Ward(load_settings()), time.time()
     step(ward, "collapsed", 0, now, 85)
     ward.note_observations([reading("collapsed", minute, map=16) for minute in (1, 2)], now)
-    step(ward, "rising", 0, now, 80, warning="imminent", p_episode=0.1, threshold=65, settings_id="a")
+    step(ward, "rising", 0, now, 80, warning="imminent", p_episode=0.1, why=("held",), threshold=65, settings_id="a")
     step(ward, "stricter", 0, now, 68, threshold=70, settings_id="b")
     step(ward, "well", 0, now, 90, threshold=65, settings_id="a")
     with served(ward) as address:

@@ -9,6 +9,7 @@ from posl_models.candidates import Silence
 from posl_models.core.batch import APPROACHING, EXIT, NOT_ASKED, STALE, Batch, Records, Row
 from posl_models.core.compiled import Floats, kernel
 from posl_models.core.layout import Layout
+from posl_models.episodes.reasons import EPISODE, HELD, IS_BEYOND, RISK, STEADY, UNSEEN, led_by
 from posl_models.features.signs import AT_RISK, BEYOND, IN_EPISODE, side
 from posl_models.features.time.grid import EARLIEST, LATEST, MAX_STEP, Grid
 from posl_schemas.records import Cause, WarningKind
@@ -18,12 +19,13 @@ BLIND_AGE = 2  # From so many steps with no usable target on, a low risk would o
 KINDS: tuple[WarningKind | None, ...] = (None, *get_args(WarningKind))
 NONE, IMMINENT, ONGOING, NO_SIGNAL = range(len(KINDS))
 # By row. `EpisodeRisk` fills in the first three. Then come the warning that stands, with the reading that it names or
-# zero; whether the row gets a record; and whether the warning is news, with the one before it.
+# zero; whether the row gets a record; and whether the warning is news, with the one before it. Both add to
+# the last, which holds the `reasons`.
 OUTLOOK = np.dtype(
     [
         *(("p_episode", "f8"), ("phase", "i8"), ("unsafe_steps", "i8")),
         *(("kind", "i8"), ("reading", "f8"), ("has_record", "?")),
-        *(("is_news", "?"), ("was_silent", "?"), ("kind_before", "i8"), ("reading_before", "f8")),
+        *(("is_news", "?"), ("was_silent", "?"), ("kind_before", "i8"), ("reading_before", "f8"), ("why", "i8")),
     ],
     align=True,
 )
@@ -54,11 +56,14 @@ class Change(NamedTuple):
     threshold: float
     warning: Standing
     reason: Literal["recovered", "replaced", "ended"] | None = None
+    why: int = 0
 
 
-def changes_between(before: Standing, now: Standing, step: int, time: int, threshold: float) -> list[Change]:
+def changes_between(
+    before: Standing, now: Standing, step: int, time: int, threshold: float, why: int = 0
+) -> list[Change]:
     cleared = [Change(step, time, threshold, before, "replaced" if now.kind else "recovered")] if before.kind else []
-    return [*cleared, Change(step, time, threshold, now)] if now.kind else cleared
+    return [*cleared, Change(step, time, threshold, now, why=why)] if now.kind else cleared
 
 
 class Alarm(NamedTuple):
@@ -120,6 +125,8 @@ def sound(alarm: Alarm, batch: Batch, outlooks: Records, lines: Floats, n_horizo
             outlook.kind, calm = next_warning(alarm, outlook.kind_before, own[_CALM], concern, *course)
         if is_stale or row.age >= BLIND_AGE:
             _while_blind(alarm, row, outlook)
+        if outlook.kind or outlook.why:
+            outlook.why = _why(alarm, row, outlook)
         if outlook.kind or outlook.kind_before or own[_SILENT]:
             own[_KIND], own[_READING], own[_CALM] = outlook.kind, outlook.reading, calm
             if not math.isnan(row.threshold):
@@ -142,14 +149,37 @@ def next_warning(
     """
     if phase == IN_EPISODE:
         return ONGOING, 0.0
-    # Whatever the probability says, a third of an episode with no reading on the safe side is no calm.
-    is_lasting = phase == BEYOND and 3 * unsafe_steps >= alarm.lasts
+    is_lasting = _is_lasting(alarm, phase, unsafe_steps)
     if kind == IMMINENT:
         calm = calm + 1 if probability < alarm.raise_at / 2 and not is_lasting else 0.0
         return (IMMINENT, calm) if calm < alarm.lasts else (NONE, 0.0)
     if phase == AT_RISK:
         return IMMINENT if probability >= alarm.raise_at else NONE, 0.0
     return ONGOING if kind == ONGOING or is_lasting or probability >= alarm.raise_at else NONE, 0.0
+
+
+@kernel
+def _is_lasting(alarm: Alarm, phase: int, unsafe_steps: int) -> bool:
+    """Whatever the probability says, a third of an episode with no reading on the safe side is no calm."""
+    return phase == BEYOND and 3 * unsafe_steps >= alarm.lasts
+
+
+@kernel
+def _why(alarm: Alarm, row: Row, outlook: Row) -> int:
+    """The rule by which the warning stands, and then the parts of the risk, unless that is withheld."""
+    is_risky, is_blind = outlook.p_episode >= alarm.raise_at, row.age >= BLIND_AGE
+    parts = int(outlook.why) if is_risky or not is_blind else 0
+    if outlook.kind == NONE or outlook.kind == NO_SIGNAL:
+        return 0 if outlook.kind else parts
+    if outlook.phase == IN_EPISODE:
+        rule = EPISODE
+    elif outlook.phase == BEYOND and (outlook.kind == ONGOING or _is_lasting(alarm, BEYOND, outlook.unsafe_steps)):
+        rule = IS_BEYOND
+    elif outlook.kind == IMMINENT and (is_risky or row.flags & APPROACHING):
+        rule = STEADY if row.flags & APPROACHING else RISK
+    else:
+        rule = UNSEEN if is_blind else HELD
+    return led_by(rule, parts)
 
 
 @kernel

@@ -9,6 +9,7 @@ from posl_models.core.batch import APPROACHING, NOT_ASKED, Batch, Records, Row
 from posl_models.core.compiled import Floats, kernel
 from posl_models.core.layout import Layout
 from posl_models.episodes.calibration import APPROACH_LOG_ODDS, allowing_for_noise, learn_slope, tempered
+from posl_models.episodes.reasons import SCATTER, largest, parts_of_risk
 from posl_models.episodes.tracker import N_TERMS, Tracker, episode_name, track, wait_of
 from posl_models.features.signs import AT_RISK, PHASES, default_weights
 from posl_schemas.settings import Settings
@@ -26,6 +27,7 @@ class _Own(NamedTuple):
     slope: int
     waiting: int
     is_calibrated: bool
+    notable: float  # The least risk that is explained: one that keeps a warning on.
 
 
 class EpisodeRisk:
@@ -37,10 +39,14 @@ class EpisodeRisk:
             slope=layout.block(f"{name} slope", ["log", "information"]).start,
             waiting=layout.block(f"{name} waiting", wait_of(self._tracker), _WAITING).start,
             is_calibrated=settings.episodes.calibrate,
+            notable=settings.episodes.raise_at / 2,
         )
 
     def run(self, batch: Batch, pooled: Floats, outlooks: Records) -> None:
-        """Fill in each row's probability, its phase, and its steps since a safe reading. Its Z ends with its signs."""
+        """Fill in each row's probability with its reasons, its phase, and its steps since a safe reading.
+
+        Its Z ends with its signs.
+        """
         weights, trust = (pooled, _TRUST_IN_POOLED) if pooled.size else (self._default, _TRUST_IN_DEFAULT)
         _assess(batch, self._tracker, self._own, weights, trust, outlooks)
 
@@ -64,6 +70,10 @@ def _assess(batch: Batch, tracker: Tracker, own: _Own, weights: Floats, trust: f
         probability = _probability(state, own, row, phase, weights[phase], terms)
         if own.is_calibrated:
             probability = allowing_for_noise(probability, terms, tracker.lasts, tracker.within)
+        if probability >= own.notable:
+            by_chance = allowing_for_noise(0.0, terms, tracker.lasts, tracker.within) if own.is_calibrated else 0.0
+            parts = parts_of_risk(weights[phase], terms, state[own.intercepts + 2 * phase])
+            outlooks[i].why = SCATTER if by_chance > probability / 2 else largest(parts)
         said[0], said[1], said[2] = row.step + wait, np.nan if math.isnan(row.outcome) else probability, phase
         outlooks[i].p_episode, outlooks[i].phase, outlooks[i].unsafe_steps = probability, phase, unsafe_steps
 

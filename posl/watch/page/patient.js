@@ -1,6 +1,6 @@
 // One patient: how the forecasts fared, what was done, and what the forecast rests on.
 
-import { cardClass, cardParts } from "./card.js";
+import { badge, cardClass, cardParts } from "./card.js";
 import { byId, fill, html, svg } from "./dom.js";
 import { addressWith } from "./route.js";
 import { SOURCES, Timeline } from "./timeline.js";
@@ -27,7 +27,7 @@ export function showPatient(patient, wardWords) {
   if (patient === null) return;
   const words = wardWords.of(patient);
   const card = html("div", cardClass(patient), cardParts(patient, words));
-  fill(byId("summary"), card, measurements(patient, words), treatments(patient, words));
+  fill(byId("summary"), card, reasons(patient), warnings(patient, words), measurements(patient, words), treatments(patient, words));
   if (patient.steps.length) fill(byId("charts"), charts(patient, words));
   else fill(byId("charts"), html("p", "empty", "There is no recent forecast to show."));
 }
@@ -61,6 +61,22 @@ function charts(patient, words) {
         legend(sources.map((source) => [area(`source ${source}`), capitalised(sourceNames(patient)[source])])),
       ),
   ];
+}
+
+function reasons({ reasons: sentences }) {
+  return sentences.length > 0 && panel("Why", html("ol", "reasons", sentences.map((each) => html("li", "", each))));
+}
+
+function warnings(patient, words) {
+  const entry = ({ kind, time, until, value, threshold, reasons: sentences }) => {
+    const span = until === null ? `since ${words.clock(time)}` : `${words.clock(time)} to ${words.clock(until)}`;
+    const known = kind !== "no_signal" && value !== null && threshold !== null;
+    const level = known ? [`At ${words.amount(value)}, with a threshold of ${threshold}.`] : [];
+    const name = badge(words.states[kind === "no_signal" ? "dark" : kind]);
+    return html("li", "", name, html("time", "", span), html("p", "", [...level, ...sentences].join(" ")));
+  };
+  const entries = patient.warnings.map(entry).reverse();
+  return entries.length > 0 && panel("Warnings", html("ul", "spells", entries));
 }
 
 function trackRecord(record, words) {

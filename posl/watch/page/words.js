@@ -88,15 +88,7 @@ export class Words {
 
   // What the figures alone do not explain.
   remark(bed) {
-    if (bed.reading !== null) return this.implausible(bed);
-    return {
-      beyond: `Just went ${this.beyond}.`,
-      steady: `${this.falls ? "Falling" : "Rising"} steadily.`,
-      held: "Held until the risk stays low.",
-      recent: `Was ${this.beyond} in the last ${this.within}.`,
-      near: `Close: the range reaches ${this.beyond}.`,
-      risk: `The risk is high over the next ${this.within}.`,
-    }[bed.why];
+    return bed.reading === null ? bed.why : this.implausible(bed);
   }
 
   implausible(bed) {
