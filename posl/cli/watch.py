@@ -8,7 +8,7 @@ import argparse
 import logging
 import signal
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -29,6 +29,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_log_format(parser)
     options.add_brokers(parser)
     options.add_settings(parser)
+    parser.add_argument(
+        "--also",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="the settings of a further pipeline, whose target is shown for the same beds; may be repeated",
+    )
     add = parser.add_argument_group("for other machines").add_argument
     add("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
     add(
@@ -45,10 +53,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from posl.engine.choosing import Choice
     from posl.watch.access import Access, read_logins, tls_context
-    from posl.watch.feed import Feed
+    from posl.watch.feed import Feed, worst_link
     from posl.watch.server import serving
-    from posl.watch.ward import Ward
+    from posl.watch.ward import Link, Ward
     from posl_agents.kafka.clients import Clients
     from posl_agents.monitoring.logs import start_logging
 
@@ -63,13 +72,21 @@ def run(args: argparse.Namespace) -> None:
     start_logging("info", args.log_format)
     _log.setLevel(logging.INFO)
     settings, _ = options.settings_and_model(args)
-    clients, ward = Clients(args.brokers, settings=settings.kafka), Ward(settings)
-    feed: Feed | None = None
+    ward, feeds = Ward(settings), list[Feed]()
+    for path in args.also:
+        ward.add_pipeline(Choice(config=path).settings())
+    connections = [Clients(args.brokers, settings=each.rules.settings.kafka) for each in ward.pipelines]
+
+    def link() -> Link:
+        return worst_link(feeds) if len(feeds) == len(connections) else "waiting"
+
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), serving(ward, lambda: feed.link() if feed else "waiting", access) as address:
+    with suppress(KeyboardInterrupt), serving(ward, link, access) as address, ExitStack() as running:
         _log.info("The ward is at %s", address)
-        with Feed(clients, _wait_for_topics(clients), ward) as feed:
-            feed.wait()
+        for each, clients in zip(ward.pipelines, connections, strict=True):
+            feeds.append(running.enter_context(Feed(clients, _wait_for_topics(clients), each)))
+        while not any(feed.has_failed for feed in feeds):
+            time.sleep(_RETRY_SECONDS)
         raise PoslError("reading from Kafka has failed, as the log above shows")
 
 

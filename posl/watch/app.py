@@ -60,7 +60,8 @@ def make_app(ward: Ward, link: Callable[[], Link], access: Access) -> web.Applic
         return answer({"ward": ward_view(ward, ranking(_tick()), _choice(request), time.time())})
 
     async def show_patient(request: web.Request) -> web.Response:
-        return answer({"patient": patient_view(ward, request.query.get("id", ""), time.time())})
+        subject, target = request.query.get("id", ""), request.query.get("target")
+        return answer({"patient": patient_view(ward, subject, time.time(), target)})
 
     async def show_file(request: web.Request) -> web.Response:
         name = request.match_info["name"] or "index.html"

@@ -85,6 +85,10 @@ class Bed:
         return self.heard_at > _NEVER and not self._has_left
 
     @property
+    def rules(self) -> Rules:
+        return self._rules
+
+    @property
     def unit(self) -> str:
         return (self.location or "").partition("/")[0]
 

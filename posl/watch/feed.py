@@ -5,6 +5,7 @@ import math
 import threading
 import time
 import zlib
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from typing import NamedTuple, Self
@@ -28,6 +29,7 @@ _LOST_SECONDS = 3
 _BEHIND_SECONDS = 5
 _STUCK_SECONDS = 10
 _FORGET_EVERY_SECONDS = 10
+_WORST_FIRST = ("lost", "waiting", "loading", "behind", "live")
 
 _log = logging.getLogger(__name__)
 
@@ -81,9 +83,9 @@ class Feed:
             return "loading"
         return "behind" if now - self._complete_at > _BEHIND_SECONDS else "live"
 
-    def wait(self) -> None:
-        """Returns only if the feed has failed."""
-        self._stop.wait()
+    @property
+    def has_failed(self) -> bool:
+        return self._stop.is_set()
 
     def _reader(self) -> Consumer:
         return self._clients.reader(self._topics.group("watch"))
@@ -232,6 +234,10 @@ class Feed:
         if failed := next((answer for answer in answers if answer.error), None):
             raise PoslError(f"Kafka does not give the end of partition {failed.partition} of {failed.topic}")
         return {(answer.topic, answer.partition): answer.offset for answer in answers}
+
+
+def worst_link(feeds: Sequence[Feed]) -> Link:
+    return min((feed.link() for feed in feeds), key=_WORST_FIRST.index)
 
 
 def _place(message: Message) -> Place:

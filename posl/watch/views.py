@@ -60,13 +60,22 @@ def terms_view(rules: Rules) -> View:
 
 
 def status_view(ward: Ward, now: float) -> View:
-    """What holds for the whole ward. More than one of `settings_ids` means that the workers disagree."""
+    """What holds for the whole ward. More than one of `settings_ids` means that some pipeline's workers disagree."""
+    views = [_pipeline_view(each, now) for each in ward.pipelines]
+    return views[0] | {
+        "other_target": next(filter(None, (each["other_target"] for each in views)), None),
+        "overfull": any(each["overfull"] for each in views),
+        "settings_ids": max((each["settings_ids"] for each in views), key=len),
+        "other_terms": [each["terms"] for each in views[1:]],
+    }
+
+
+def _pipeline_view(ward: Ward, now: float) -> View:
     with ward.lock:
         since = now - ward.rules.overdue_seconds
         current = [bed for bed in ward.beds.values() if bed.is_present and bed.forecast_at >= since]
-        thresholds = Counter(bed.threshold for bed in current if not ward.rules.settings.threshold_by) or Counter(
-            [ward.rules.threshold]
-        )
+        alike = [] if ward.rules.settings.threshold_by else current
+        thresholds = Counter(bed.threshold for bed in alike) or Counter([ward.rules.threshold])
         return {
             "other_target": ward.other_target,
             "overfull": ward.is_overfull(now),
@@ -76,20 +85,17 @@ def status_view(ward: Ward, now: float) -> View:
 
 
 def ward_view(ward: Ward, everyone: list[Ranked], choice: Choice, now: float) -> View:
-    """The ranking may be a moment old, but each bed is shown as it is `now`.
-
-    A bed that was lost while low counts under its urgency as well as its state.
-    """
+    """The ranking may be a moment old, but each bed is shown as it is `now`."""
     with ward.lock:
         units = Counter(each.bed.unit for each in everyone)
         in_unit = [each for each in everyone if choice.unit in (None, each.bed.unit)]
-        counts = Counter(name for state, _, urgency in in_unit for name in {state, urgency})
+        counts = Counter(name for each in in_unit for name in _counted_under(each))
         find = choice.find.casefold()
         chosen = [
-            bed
-            for state, bed, urgency in in_unit
-            if choice.state in (None, state, urgency)
-            and (not find or find in f"{bed.subject} {bed.location or ''}".casefold())
+            each
+            for each in in_unit
+            if (choice.state is None or choice.state in _counted_under(each))
+            and (not find or find in f"{each.bed.subject} {each.bed.location or ''}".casefold())
         ]
         pages = max(1, math.ceil(len(chosen) / BEDS_A_PAGE))
         page = min(choice.page, pages - 1)
@@ -101,20 +107,31 @@ def ward_view(ward: Ward, everyone: list[Ranked], choice: Choice, now: float) ->
             "first": first,
             "page": page,
             "pages": pages,
-            "beds": [_card(bed, ward.rules, now) for bed in chosen[first : first + BEDS_A_PAGE]],
+            "beds": [
+                _card_of_all(ward.at_its_worst(each.bed.subject, now) or each, now)
+                for each in chosen[first : first + BEDS_A_PAGE]
+            ],
             "total": len(in_unit),
         }
 
 
-def patient_view(ward: Ward, subject: str, now: float) -> View | None:
+def _counted_under(ranked: Ranked) -> set[str | None]:
+    """A bed that was lost while low counts under its urgency too, and one target's warning hides no other's loss."""
+    unknown = (each.state for each in ranked.others if each.state in ("dark", "unforecast"))
+    return {ranked.state, ranked.urgency, *unknown}
+
+
+def patient_view(ward: Ward, subject: str, now: float, target: str | None = None) -> View | None:
+    """Under that target, or else the worst."""
     with ward.lock:
-        bed = ward.beds.get(subject)
-        if bed is None or not bed.is_present:
+        if (worst := ward.at_its_worst(subject, now)) is None:
             return None
-        settings, steps = ward.rules.settings, bed.history.steps()
+        shown, *others = sorted((worst, *worst.others), key=lambda each: each.bed.rules.settings.target != target)
+        bed, rules = shown.bed, shown.bed.rules
+        settings, steps = rules.settings, bed.history.steps()
         latest = max((each.time for each in bed.measurements.values()), default=LATEST)
-        standing = bed.treatments.standing(latest, ward.rules.treatments, ward.rules.grid)
-        return _card(bed, ward.rules, now) | {
+        standing = bed.treatments.standing(latest, rules.treatments, rules.grid)
+        return _card_of_all(shown._replace(others=tuple(others)), now) | {
             "steps": [step._asdict() for step in steps],
             "record": _track_record(steps),
             "has_model": bool(bed.forecast and bed.forecast.model_id),
@@ -125,22 +142,26 @@ def patient_view(ward: Ward, subject: str, now: float) -> View | None:
             ],
             "standing": standing,
             "treatments": [
-                each._asdict() | {"is_event": ward.rules.treatments[each.name].kind == "event"}
+                each._asdict() | {"is_event": rules.treatments[each.name].kind == "event"}
                 for each in sorted(bed.treatments.changes, key=lambda each: each.time)
             ],
             "standing_times": {name: bed.treatments.last_sent(name) for name in standing},
             "is_starter": bool(bed.forecast and bed.forecast.model_id in starter_ids()),
-            "reasons": _sentences(ward.rules, _reasons(bed, bed.state(now), now)),
+            "reasons": _sentences(rules, _reasons(bed, shown.state, now)),
             "warnings": [
-                each._asdict() | {"reasons": _sentences(ward.rules, each.reasons, each.reading)}
+                each._asdict() | {"reasons": _sentences(rules, each.reasons, each.reading)}
                 for each in bed.history.spells
             ],
         }
 
 
-def _card(bed: Bed, rules: Rules, now: float) -> View:
+def _card_of_all(ranked: Ranked, now: float) -> View:
+    return _card(ranked.bed, now) | {"others": [_card(each.bed, now) | {"trend": []} for each in ranked.others]}
+
+
+def _card(bed: Bed, now: float) -> View:
     """A forecast that is out of date is left out, as is a low risk that the readings belie."""
-    state, reading, implausible = bed.state(now), bed.reading, bed.implausible
+    rules, state, reading, implausible = bed.rules, bed.state(now), bed.reading, bed.implausible
     forecast, steps = bed.forecast if state in WITH_FORECAST else None, bed.history.steps(_TREND_STEPS)
     risk = forecast.p_episode if forecast else None
     is_risky = risk is not None and risk >= rules.settings.episodes.raise_at
@@ -163,6 +184,7 @@ def _card(bed: Bed, rules: Rules, now: float) -> View:
         "urgency": bed.urgency(state),
         "threshold": bed.threshold,
         "lacks_own_threshold": bed.lacks_own_threshold,
+        "target": rules.settings.target,
         "reading": implausible and implausible.value,
         "reading_age": implausible and bed.age(implausible.time, implausible.at, now),
         "why": _sentences(rules, telling)[0] if state == "imminent" and telling else None,

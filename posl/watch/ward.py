@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Literal, NamedTuple, get_args
 
 from posl.watch.bed import WITH_FORECAST, Bed, Rules, State, Urgency, states_threshold
+from posl_schemas.errors import PoslError
 from posl_schemas.records import Forecast, Observation
 from posl_schemas.settings import Settings
 
@@ -24,6 +25,7 @@ class Ranked(NamedTuple):
     state: State
     bed: Bed
     urgency: Urgency | None
+    others: tuple["Ranked", ...] = ()  # The same subject under the other targets, which are no worse.
 
 
 class Ward:
@@ -36,6 +38,17 @@ class Ward:
         self.other_target: str | None = None
         self._erased_at: dict[str, float] = {}
         self._refused_at = self._tidied_at = 0.0
+        self.pipelines = [self]
+
+    def add_pipeline(self, settings: Settings) -> "Ward":
+        """The same beds under another target. That ward is filled by its own feed, and is shown through this one."""
+        for known in (each.rules.settings for each in self.pipelines):
+            if settings.target == known.target or settings.kafka.topic_prefix == known.kafka.topic_prefix:
+                raise PoslError("each pipeline on the page needs a `target` and a `kafka.topic_prefix` of its own")
+        ward = Ward(settings, self.max_beds)
+        ward.lock = self.lock
+        self.pipelines.append(ward)
+        return ward
 
     def note_observations(self, observations: Iterable[Observation], at: float) -> None:
         with self.lock:
@@ -91,16 +104,33 @@ class Ward:
 
     def ranked(self, now: float) -> list[Ranked]:
         with self.lock:
-            states = ((bed.state(now), bed) for bed in self.beds.values() if bed.is_present)
-            return sorted((Ranked(state, bed, bed.urgency(state)) for state, bed in states), key=_place)
+            subjects = {subject for ward in self.pipelines for subject in ward.beds}
+            return sorted(filter(None, (self.at_its_worst(subject, now) for subject in subjects)), key=_place)
+
+    def at_its_worst(self, subject: str, now: float) -> Ranked | None:
+        """Of targets that are equally urgent, the first leads. The caller holds the lock."""
+        beds = [bed for ward in self.pipelines if (bed := ward.beds.get(subject)) and bed.is_present]
+        targets = [Ranked(state := bed.state(now), bed, bed.urgency(state)) for bed in beds]
+        if len(targets) < 2:
+            return targets[0] if targets else None
+        worst, *others = sorted(targets, key=_gravity)
+        return worst._replace(others=tuple(others))
+
+
+def _gravity(ranked: Ranked) -> tuple[int, bool]:
+    return STATES.index(ranked.urgency or ranked.state), ranked.state in WITH_FORECAST
+
+
+def _risk(ranked: Ranked) -> float:
+    forecast = ranked.bed.forecast
+    return (forecast.p_episode or 0) if ranked.state in WITH_FORECAST and forecast else 0
 
 
 def _place(ranked: Ranked) -> tuple[int, bool, int, str, str]:
-    state, bed, urgency = ranked
-    risk = (bed.forecast.p_episode or 0) if state in WITH_FORECAST and bed.forecast else 0
+    bed, risk = ranked.bed, max(map(_risk, (ranked, *ranked.others)))
     band = int(min(max(risk, 0), 1) * _RISK_BANDS)
     name = in_natural_order(bed.location or bed.subject)
-    return STATES.index(urgency or state), state in WITH_FORECAST, -band, name, bed.subject
+    return *_gravity(ranked), -band, name, bed.subject
 
 
 @lru_cache(maxsize=MAX_BEDS)

@@ -1,6 +1,7 @@
 """The feed on a Kafka that goes back in time. It never sees a topic's id, so one that is always zero is no matter."""
 
 import shutil
+import sys
 import time
 import uuid
 
@@ -9,7 +10,10 @@ import pytest
 from confluent_kafka.admin import NewPartitions
 
 from agents.kafka_tools import wait_for
+from deploy.stack import get
 from posl.broker import LocalBroker
+from posl.broker.local import free_port
+from posl.broker.tether import TetheredProcess
 from posl.watch.feed import Feed
 from posl.watch.views import patient_view
 from posl.watch.ward import Ward
@@ -113,3 +117,23 @@ def test_it_reads_partitions_that_were_added(pipeline):
     wait_for(lambda: all(len(pipeline.existing()[name].partitions) == 2 for name in pipeline.names))
     pipeline.publish([1], 59, partition=1)
     wait_for(lambda: pipeline.shows(59))
+
+
+def test_the_command_reads_a_further_pipeline(broker, tmp_path):
+    pipelines, port = {"map": Pipeline(broker), "spo2": Pipeline(broker)}, free_port()
+    for target, pipeline in pipelines.items():
+        (tmp_path / target).write_text(f'target = "{target}"\n[kafka]\ntopic_prefix = "{pipeline.kafka.topic_prefix}"')
+        producer = pipeline.clients.producer()
+        records = reading("a", 0, map=80, spo2=85), forecast("a", 0, 85, target=target)
+        records[1].warning = "imminent" if target == "spo2" else None
+        for name, record in zip(pipeline.names, records, strict=True):
+            producer.produce(name, msgspec.json.encode(record))
+        assert producer.flush(60) == 0
+    flags = [f"--brokers={broker.address}", f"--port={port}", f"--config={tmp_path}/map", f"--also={tmp_path}/spo2"]
+    watch = TetheredProcess([sys.executable, "-m", "posl", "watch", *flags], tmp_path / "log", grace=10)
+    try:
+        wait_for(lambda: watch.exit_code is not None or get(port, "/healthz") == "live")
+        [bed] = msgspec.json.decode(get(port, "/api/ward"))["ward"]["beds"]
+    finally:
+        watch.stop()
+    assert (bed["target"], bed["state"], bed["others"][0]["value"], watch.exit_code) == ("spo2", "imminent", 80, 0)

@@ -14,7 +14,9 @@ export function badge({ shape, name }) {
   return html("span", "badge", mark, name);
 }
 
-export const cardClass = (bed) => `card ${bed.state}${bed.urgency ? ` counts-${bed.urgency}` : ""}`;
+const stateClass = (bed) => `${bed.state}${bed.urgency ? ` counts-${bed.urgency}` : ""}`;
+
+export const cardClass = (bed) => `card ${stateClass(bed)}`;
 
 export function cardParts(bed, wardWords) {
   const words = wardWords.of(bed);
@@ -29,6 +31,7 @@ export function cardParts(bed, wardWords) {
     remark && html("p", "remark", remark),
     bed.lacks_own_threshold && html("p", "remark quiet", "Default threshold: its own is not known."),
     trend(bed, words),
+    bed.others.map((other) => otherTarget(other, wardWords.of(other))),
     html(
       "div",
       "foot",
@@ -37,6 +40,13 @@ export function cardParts(bed, wardWords) {
       html("span", isOld ? "age old" : "age", age),
     ),
   ];
+}
+
+function otherTarget(bed, words) {
+  const value = bed.value === null || bed.state === "dark" ? "–" : words.amount(bed.value);
+  const risk = bed.p_episode !== null && html("span", "risk", `Risk ${chance(bed.p_episode)}`);
+  const reading = html("span", "", `${words.label} `, html("b", "", value));
+  return html("div", `other ${stateClass(bed)}`, reading, risk, badge(words.stateOf(bed)));
 }
 
 function figures(bed, words) {

@@ -40,7 +40,8 @@ async function refresh() {
 
 async function ask() {
   const patient = route().get("patient");
-  const path = patient === null ? `api/ward?${route()}` : `api/patient?${new URLSearchParams({ id: patient })}`;
+  const chosen = new URLSearchParams({ id: patient, target: route().get("target") ?? "" });
+  const path = patient === null ? `api/ward?${route()}` : `api/patient?${chosen}`;
   // `fetch` refuses an address with a login in it, as the page's own may have.
   const address = new URL(path, location.origin + location.pathname);
   try {
@@ -51,9 +52,9 @@ async function ask() {
   }
 }
 
-function show({ link, terms, ward, patient }) {
-  const words = new Words(terms);
-  setText(byId("subject"), `${words.label}, ${words.horizon} ahead`);
+function show({ link, terms, other_terms: otherTerms, ward, patient }) {
+  const words = new Words(terms, [terms, ...otherTerms]);
+  setText(byId("subject"), words.targets.map((each) => `${each.label}, ${each.horizon} ahead`).join(" · "));
   // Until the history is in, every bed would look dark.
   byId("ward").hidden = link === "loading" || !ward;
   byId("patient").hidden = link === "loading" || Boolean(ward);

@@ -1,7 +1,7 @@
 // One patient: how the forecasts fared, what was done, and what the forecast rests on.
 
 import { badge, cardClass, cardParts } from "./card.js";
-import { byId, fill, html, svg } from "./dom.js";
+import { byId, fill, html, keepInStep, setText, svg } from "./dom.js";
 import { addressWith } from "./route.js";
 import { SOURCES, Timeline } from "./timeline.js";
 import { ago, capitalised, percent } from "./words.js";
@@ -21,7 +21,8 @@ function sourceNames(patient) {
 }
 
 export function showPatient(patient, wardWords) {
-  byId("back").href = addressWith({ patient: null });
+  byId("back").href = addressWith({ patient: null, target: null });
+  showTargets(patient, wardWords);
   byId("gone").hidden = patient !== null;
   byId("record").hidden = patient === null;
   if (patient === null) return;
@@ -30,6 +31,15 @@ export function showPatient(patient, wardWords) {
   fill(byId("summary"), card, reasons(patient), warnings(patient, words), measurements(patient, words), treatments(patient, words));
   if (patient.steps.length) fill(byId("charts"), charts(patient, words));
   else fill(byId("charts"), html("p", "empty", "There is no recent forecast to show."));
+}
+
+function showTargets(patient, words) {
+  const targets = patient?.others.length ? words.targets : [];
+  keepInStep(byId("targets"), targets, (each) => each.terms.target, () => html("a"), (link, { terms, label }) => {
+    link.href = addressWith({ target: terms.target });
+    link.setAttribute("aria-current", terms.target === patient.target);
+    setText(link, capitalised(label));
+  });
 }
 
 function charts(patient, words) {

@@ -27,20 +27,32 @@ export function showWard(ward, words) {
   if (document.activeElement !== byId("find")) byId("find").value = route().get("find") ?? "";
   keepInStep(byId("beds"), ward.beds, (bed) => bed.id, () => html("a"), (card, bed) => {
     card.className = cardClass(bed);
-    card.href = addressWith({ patient: bed.id });
+    card.href = addressWith({ patient: bed.id, target: bed.others.length ? bed.target : null });
     fill(card, cardParts(bed, words));
   });
   byId("empty").hidden = ward.chosen > 0;
   setText(byId("empty"), ward.units.length ? "No bed fits this choice." : "No patient is on the ward yet.");
   showPages(ward);
-  const beyond = words.terms.threshold_by ? `${words.falls ? "under" : "over"} the bed's threshold` : words.beyond;
-  const risk = words.terms.threshold === null ? "" : `Risk is the chance that ${words.episode(beyond)}. `;
+  const risk = words.targets.map(meaningOfRisk).join("");
   setText(byId("key"), `${risk}Under each forecast is its ${words.range}. Choose a bed to see more.`);
+}
+
+function meaningOfRisk(words) {
+  const beyond = words.terms.threshold_by ? `${words.falls ? "under" : "over"} the bed's threshold` : words.beyond;
+  return words.terms.threshold === null ? "" : `Risk is the chance that ${words.episode(beyond)}. `;
+}
+
+// One target may be warned of when it falls, and another when it rises.
+function stateOfAny(state, words) {
+  const warned = words.targets.filter((each) => each.terms.threshold !== null);
+  const looks = (warned.length ? warned : [words]).map((each) => each.states[state]);
+  const distinct = (part) => [...new Set(looks.map((each) => each[part]))];
+  return { shape: distinct("shape").join(""), name: distinct("name").join(" / ") };
 }
 
 function showStates({ counts, total }, words) {
   const chosen = route().get("state") ?? "all";
-  const counted = words.terms.threshold === null ? ["dark"] : ALWAYS_COUNTED;
+  const counted = words.all.every((each) => each.threshold === null) ? ["dark"] : ALWAYS_COUNTED;
   const isShown = (state) =>
     counted.includes(state) || state === chosen || (state === "unforecast" && counts[state] > 0);
   const create = (state) => {
@@ -52,7 +64,7 @@ function showStates({ counts, total }, words) {
     const count = state === "all" ? total : counts[state];
     button.className = count > 0 ? state : "none";
     button.setAttribute("aria-pressed", state === chosen);
-    fill(button, state === "all" ? "All beds" : badge(words.states[state]), html("b", "", count.toLocaleString("en")));
+    fill(button, state === "all" ? "All beds" : badge(stateOfAny(state, words)), html("b", "", count.toLocaleString("en")));
   });
 }
 

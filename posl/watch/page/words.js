@@ -30,10 +30,11 @@ export function chance(probability) {
 export const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 
 export class Words {
-  constructor(terms) {
+  // `all` has the terms of every target on the page.
+  constructor(terms, all = [terms]) {
     const { label, unit } = terms.signals[terms.target];
     const falls = terms.episodes.direction === "below";
-    Object.assign(this, { terms, label, unit, falls });
+    Object.assign(this, { terms, all, label, unit, falls });
     this.horizon = this.steps(terms.horizon);
     this.within = this.steps(terms.episodes.within);
     this.beyond = `${falls ? "under" : "over"} ${terms.threshold}`;
@@ -63,8 +64,12 @@ export class Words {
   }
 
   // Subjects, and workers, may differ in their thresholds.
-  of({ threshold }) {
-    return threshold === this.terms.threshold ? this : new Words({ ...this.terms, threshold });
+  of({ target, threshold }) {
+    return new Words({ ...this.all.find((each) => each.target === target), threshold }, this.all);
+  }
+
+  get targets() {
+    return this.all.map((each) => this.of(each));
   }
 
   isBeyond(value) {
