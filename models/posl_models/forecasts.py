@@ -232,6 +232,7 @@ class Forecasts:
             "warning": np.array(KINDS, object)[kind],
             "cause": np.array([None, "missing", "out_of_range"], object)[(kind == NO_SIGNAL) * (1 + (reading != 0))],
             "reading": np.where(reading != 0, reading, np.nan),
+            "threshold": each_horizon(rows["threshold"]),
             **{
                 f"q{level}": self.table(at).ravel()
                 for at, level in enumerate(self.form.levels, published_width(len(names)))

@@ -27,6 +27,7 @@ COLUMNS = {
     "warning": "object",
     "cause": "object",
     "reading": "float64",
+    "threshold": "float64",
 }
 TIMES = ("time", "target_time")
 
@@ -56,6 +57,7 @@ def records_to_frame(records: Iterable[Forecast]) -> pd.DataFrame:
             *(ahead.forecast, ahead.lower, ahead.upper, ahead.p_below),
             *(record.last_value, record.target_age, record.quality, ahead.selected, record.model_id),
             *(ahead.target_time.replace(tzinfo=None), record.p_episode, record.warning, record.cause, record.reading),
+            record.threshold,
             *map((ahead.quantiles or {}).get, levels),
         )
         for record in records

@@ -37,8 +37,8 @@ def with_outcomes(steps: pd.DataFrame, settings: Settings) -> pd.DataFrame:
 
 
 def thresholds_of(steps: pd.DataFrame, default: float | None) -> pd.Series:
-    """Steps have the column `threshold` only where subjects have their own."""
-    return steps["threshold"] if "threshold" in steps else pd.Series(default, steps.index, float)
+    """Each step's own, unless it states none, as in the records of earlier releases."""
+    return steps["threshold"].fillna(default) if "threshold" in steps else pd.Series(default, steps.index, float)
 
 
 def scored(steps: pd.DataFrame) -> pd.DataFrame:
@@ -48,8 +48,6 @@ def scored(steps: pd.DataFrame) -> pd.DataFrame:
 
 def _columns(batch: Forecasts) -> dict[str, np.ndarray]:
     further = {"step": batch.rows["step"], "warned": batch.outlooks["kind"][batch.asked] == IMMINENT}
-    if batch.settings.threshold_by:
-        further["threshold"] = batch.rows["threshold"]
     return (
         batch.columns(candidates=True)
         | {"pooled": batch.pooled.ravel(), "same_weights": _with_same_weights(batch).ravel()}

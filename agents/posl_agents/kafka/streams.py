@@ -122,20 +122,17 @@ def read_to_the_ends(clients: Clients, group: str, topic: Topic, starts: Mapping
                     heard_at = time.monotonic()
 
 
-def read_subject(clients: Clients, group: str, topic: Topic, subject: str, since: float) -> list[bytes]:
-    """The values that the topic has for a subject, from a Unix time or its last erasure up to the present end."""
-    key, values = subject.encode(errors="replace"), list[bytes]()
+def read_subject(clients: Clients, group: str, topic: Topic, subject: str, since: float) -> Iterator[bytes]:
+    """The values that the topic has for a subject, from a Unix time up to its present end."""
+    key = subject.encode(errors="replace")
     with closing(clients.reader(group)) as reader:
         starts = offsets_at(reader, topic.name, [partition_of(key, topic.partitions)], since)
     try:
         for message in read_to_the_ends(clients, group, topic, starts):
-            if erased_by(message.headers()) == subject:
-                values.clear()
-            elif message.key() == key:
-                values.append(message.value() or b"")
+            if message.key() == key:
+                yield message.value() or b""
     except KafkaException as error:
         raise PoslError(f"cannot read {topic.name}: {error.args[0].str()}") from None
-    return values
 
 
 def _take_added(reader: Consumer, topic: str, count: int) -> int:

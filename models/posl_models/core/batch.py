@@ -57,9 +57,8 @@ class Gathered:
         if len(self._distinct) == 1:
             self.states, self.slots = vectors[0][None], np.zeros(len(keys), np.int64)
         else:
-            self.states = np.frombuffer(bytearray().join(self._distinct.values())).reshape(
-                -1, size
-            )  # The quickest copy.
+            joined = bytearray().join(self._distinct.values())  # The quickest copy.
+            self.states = np.frombuffer(joined).reshape(-1, size)
             self.slots = np.fromiter(map(dict(zip(self._distinct, count())).get, keys), np.int64)
 
     def write_back(self) -> None:

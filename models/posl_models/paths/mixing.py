@@ -81,9 +81,7 @@ class PathMixer:
         point = {"absolute": 0.0, "pinball": t4_quantile(risk.quantile)}.get(risk.loss, math.nan)
         sizes, reach = (len(settings.candidates), len(settings.ensembles)), t4_quantile((1 + settings.coverage) / 2)
         shares = _SHARES_WITH_CONTEXT if settings.context or settings.holidays else _SHARES
-        self._rule = _Rule(
-            said, given, waiting, *sizes, reach, point, settings.ranges[settings.target][1], *shares
-        )
+        self._rule = _Rule(said, given, waiting, *sizes, reach, point, settings.ranges[settings.target][1], *shares)
         horizons, order = np.array(settings.horizons), np.argsort(knots)
         between = [np.interp(np.log(horizons), np.log(knots[order]), order == k) for k in range(len(knots))]
         own = np.array([delay.horizons.index(each) if each in delay.horizons else -1 for each in settings.horizons])

@@ -167,5 +167,5 @@ def test_a_backtest_writes_the_events(tmp_path):
     assert main(["forecast", str(recording), "--preset", "bare", "--out", str(out), "--warnings", str(events)]) == 0
     written = msgspec.json.Decoder(posl.WarningEvent).decode_lines(events.read_bytes())
     assert told(written) == told(warn(observations)[1])
-    assert list(pd.read_csv(out))[-6:] == ["model_id", "target_time", "p_episode", "warning", "cause", "reading"]
+    assert list(pd.read_csv(out))[-6:] == ["target_time", "p_episode", "warning", "cause", "reading", "threshold"]
     assert main(["forecast", str(recording), "--out", str(out), "--warnings", str(recording)]) == 1
