@@ -7,8 +7,7 @@ from posl_agents.kafka.clients import Clients
 from posl_agents.kafka.model_topic import MODELS_KEPT, ModelTopic
 from posl_agents.kafka.topic_settings import settings_of
 from posl_agents.kafka.topics import Topics
-from posl_models.pooled.model import contents_of, is_starter
-from posl_models.training.sample import subject_hash
+from posl_models.pooled.model import contents_of, is_starter, subject_hash
 from posl_schemas.errors import PoslError
 from posl_schemas.settings import Settings
 

@@ -75,10 +75,9 @@ def simulate_series(periods: tuple[float, ...], length: int, random: np.random.G
             values = np.maximum(standard + random.uniform(-0.5, 1.5), 0)
         case kind:
             rates = between(0.05, 300) * np.exp(standard * between(0.05, 1.5))
-            values = np.asarray(
-                random.poisson(rates * random.gamma(shape := between(0.3, 300), 1 / shape, length)), float
-            )
-            values = values.cumsum() if kind == "running total" else values
+            shape_of_rates = between(0.3, 300)
+            values = np.asarray(random.poisson(rates * random.gamma(shape_of_rates, 1 / shape_of_rates, length)), float)
+            values = np.cumsum(values) if kind == "running total" else values
     if sometimes(0.15):
         values[1:][drifting(between(1.01, 10))[1:] > random.uniform(0.5, 2)] = np.nan
     return np.asarray(values)

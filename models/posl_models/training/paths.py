@@ -40,10 +40,10 @@ def fit_path(settings: Settings, data: Dataset, weights: Floats) -> PathNetwork 
     random, horizons = np.random.default_rng(settings.trainer.seed), np.array(settings.path_horizons)
     # Later origins are drawn more often, since they are more like what is to come.
     chances = (weights > 0) * (np.argsort(np.argsort(data.times)) + len(weights) / 4)
-    count = min(MOST_ORIGINS, np.count_nonzero(chances) * math.ceil(len(horizons) / HORIZONS_EACH))
+    count = min(MOST_ORIGINS, int(np.count_nonzero(chances)) * math.ceil(len(horizons) / HORIZONS_EACH))
     if not count:
         return None
-    rows = np.sort(random.choice(len(chances), int(count), p=chances / chances.sum())).repeat(HORIZONS_EACH)
+    rows = np.sort(random.choice(len(chances), count, p=chances / chances.sum())).repeat(HORIZONS_EACH)
     h = random.integers(len(horizons), size=len(rows))
     later, is_read = data.later(horizons[h], rows)
     rows, h, later = rows[is_read], h[is_read], later[is_read]
