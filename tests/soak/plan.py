@@ -89,12 +89,16 @@ _DELIVERY = [
     *_strict("broker restart", faults.restart_broker),
     in_commit("ensembler", "before offsets"),
 ]
+_UPGRADE = _strict("rolling upgrade", upgrade.roll)
 PHASES = {
     "outages": Phase(brokers.one_node_on_a_small_disk, Rig, _OUTAGES),
     "models": Phase(brokers.one_node, TrainedRig, _MODELS, spare_rounds=25),
     "operations": Phase(brokers.one_node, Rig, _OPERATIONS),
     "crashes": Phase(brokers.one_node, Rig, _CRASHES, spare_rounds=6),
-    "upgrade": Phase(brokers.one_node_with_acls, upgrade.ReleasedRig, _strict("rolling upgrade", upgrade.roll)),
+    **{
+        f"upgrade-{release}": Phase(brokers.one_node_with_acls, partial(upgrade.ReleasedRig, release=release), _UPGRADE)
+        for release in upgrade.RELEASES
+    },
     "delivery": Phase(brokers.one_node, delivery.DeliveringRig, _DELIVERY),
     "cluster": Phase(brokers.three_nodes, Rig, _strict("one node of three lost", faults.lose_node) * 2),
 }

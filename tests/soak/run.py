@@ -18,7 +18,6 @@ from pathlib import Path
 
 from soak.plan import PHASES, rounds_of
 from soak.processes import ABANDONED
-from soak.upgrade import RELEASED
 
 
 def soak(phase, rounds, folder, seed, times):
@@ -53,8 +52,6 @@ def _strike(rig, faults, pool):
 
 def _passes(name, args, folder, times):
     phase = PHASES[name]
-    if name == "upgrade":
-        phase = phase._replace(rig=partial(phase.rig, tree=args.released))
     chosen = [fault for fault in phase.faults if re.search(args.only, f"{name}: {fault.kind}")]
     if not chosen:
         return True
@@ -76,7 +73,6 @@ def main():
     parser.add_argument("--each-once", action="store_true", help="do each kind of fault once in each phase")
     parser.add_argument("--only", default="", metavar="PATTERN", help="do the faults whose 'phase: kind' matches")
     parser.add_argument("--jobs", type=int, default=2, metavar="N", help="phases at a time (default: %(default)s)")
-    parser.add_argument("--released", type=Path, metavar="DIR", help=f"a copy of {RELEASED} (default: from git)")
     args = parser.parse_args()
     logging.disable()  # The clients' complaints of the faults.
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the workers are ended too.

@@ -1,4 +1,4 @@
-"""A pipeline of the last release, on the topics and ACLs that its manual gives, and its rolling upgrade."""
+"""A pipeline of an earlier release, on the topics and ACLs that its manual gives, and its rolling upgrade."""
 
 import io
 import os
@@ -14,19 +14,20 @@ from soak.load import STAY_STEPS
 from soak.processes import PATIENCE_SECONDS, path_of
 from soak.rig import CONFIG, Rig
 
-RELEASED = "e8deb0a"
+RELEASES = {1: "e8deb0a", 2: "7f7b2dc"}  # By the format that they store.
 
 
 class ReleasedRig(Rig):
-    """`tree` holds the released commit. Without one, it is taken from git."""
+    """The upgraded workers are asked for the intervals that the release gives, so that all numbers can be compared."""
 
-    config, has_context = CONFIG, False
+    config, has_context = "prudent = false\n" + CONFIG, False
 
-    def __init__(self, kafka, folder, seed, tree=None):
-        self._tree = tree or _unpack(folder / "released")
+    def __init__(self, kafka, folder, seed, release):
+        self.release, self._tree = release, _unpack(RELEASES[release], folder / "released")
         super().__init__(kafka, folder, seed)
 
     def create_topics(self):
+        self.config_file.write_text(CONFIG)
         admin = self.clients.admin()
         results(admin.create_acls(list(documented_acls(self._tree / "docs" / "security.md"))))
         command = [sys.executable, "-P", "-m", "posl", "models", "--config", self.config_file]
@@ -43,13 +44,15 @@ class ReleasedRig(Rig):
 
 def roll(rig):
     rig.await_model()
+    rig.config_file.write_text(rig.config)
     for worker in rig.workers:
         assert worker.terminate() == 0, worker.said()
         worker.release = None
         worker.start()
         rig.start_clock()
         rig.recover()
-    assert all("Warnings are in the forecasts only" in worker.said() for worker in rig.workers[:2])
+    for ensembler in rig.workers[:2]:
+        assert ("Warnings are in the forecasts only" in ensembler.said()) == (rig.release == 1)
     assert rig.restarts == 0, "a worker exited during the upgrade"
     rig.inexact = rig.load.subjects()
     minute = rig.load.minute
@@ -61,8 +64,8 @@ def _login(user):
     return {"POSL_SECURITY_PROTOCOL": "SASL_PLAINTEXT"} | {f"POSL_SASL_{key}": value for key, value in login.items()}
 
 
-def _unpack(folder):
-    archive = subprocess.check_output(["git", "archive", RELEASED], cwd=Path(__file__).parents[2])
+def _unpack(commit, folder):
+    archive = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[2])
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     return folder

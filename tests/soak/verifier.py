@@ -54,6 +54,8 @@ def verify(settings, sent, published, load_model=None, damaged=frozenset(), inex
     expected, events, reasons = _replay(settings, sent, model_ids, load_model, lost, has_stopped)
     if published.warnings is None:
         events = {}
+    # An earlier release warns by rules of its own.
+    warnings, events = ({key: each[key] for key in each if key[0] not in inexact} for each in (warnings, events))
 
     def is_same_forecast(key, value, wanted):
         return _is_near(json.loads(value), json.loads(wanted)) if key[0] in inexact else value == wanted
