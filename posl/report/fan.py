@@ -56,10 +56,11 @@ def plot(forecasts: pd.DataFrame, past: pd.Series | None = None, subject: str | 
             axes.fill_between(times, from_now(low), from_now(high), color=COLOURS["forecast"], alpha=0.16, linewidth=0)
         axes.plot(shown.index, shown.to_numpy(), color=COLOURS["observed"], linewidth=1, label="Readings")
         axes.plot(times, from_now("forecast"), color=COLOURS["forecast"], label="Forecast")
-        axes.set_title(label(origin["subject_id"]), loc="left")
+        doubt = f": no usable reading for {age:g} step(s)" if (age := origin["target_age"]) else ""
+        axes.set_title(label(origin["subject_id"]) + doubt, loc="left")
         if is_dated:
             axes.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
-        axes.legend(frameon=False, labelcolor=MUTED, loc="upper left")
+        axes.legend(frameon=False, labelcolor=MUTED, loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
         axes.spines[["top", "right"]].set_visible(False)
     pyplot.close(figure)  # Else a notebook would show it twice.
     return figure

@@ -232,3 +232,9 @@ def test_the_commands_take_a_path_with_quantiles(name, tmp_path):
 def test_a_wrong_path_is_refused(keywords, cause):
     with pytest.raises(posl.PoslError, match=cause):
         posl.predict(series([70.0]), **keywords)
+
+
+def test_a_fan_says_when_it_rests_on_an_old_reading():
+    times = pd.date_range("2024-01-01", periods=40, freq="min")
+    ahead = posl.predict(pd.Series([80.0] * 37 + [0.0] * 3, times, name="map"), "starter", horizon="1..30")
+    assert posl.plot(ahead).axes[0].get_title("left").endswith("no usable reading for 3 step(s)")
