@@ -34,7 +34,7 @@ def commands(parser, path="posl"):
 
 def parameters(name, function):
     for position, each in enumerate(inspect.signature(function).parameters.values()):
-        place = "" if each.kind is each.KEYWORD_ONLY else f"{position} "
+        place = "" if each.kind in (each.KEYWORD_ONLY, each.VAR_KEYWORD) else f"{position} "
         yield f"python {name}({place}{each.name}{'' if each.default is each.empty else '='})"
 
 

@@ -31,9 +31,12 @@ def score_path(
 
 
 def _scales(steps: pd.DataFrame, settings: Settings) -> pd.Series:
-    """Each subject's mean change over one season, or over one step if there is none. NaN if it never changes."""
+    """Each subject's mean change over one season, or over one step if it has seen none. NaN if it never changes."""
     readings = steps.loc[steps["horizon"] == settings.horizons[0], ["subject_id", "stay", "step", "observed"]]
-    earlier = readings.assign(step=readings["step"] + season_of(settings)).rename(columns={"observed": "earlier"})
-    pairs = readings.merge(earlier)
-    scales = (pairs["observed"] - pairs["earlier"]).abs().groupby(pairs["subject_id"]).mean()
+
+    def mean_change(lag: int) -> pd.Series:
+        pairs = readings.merge(readings.assign(step=readings["step"] + lag).rename(columns={"observed": "earlier"}))
+        return (pairs["observed"] - pairs["earlier"]).abs().groupby(pairs["subject_id"]).mean()
+
+    scales = mean_change(season_of(settings)).combine_first(mean_change(1))
     return scales.where(scales > 0)

@@ -229,7 +229,7 @@ def _fold_case(table: dict[str, Any], section: str = "") -> dict[str, Any]:
         is_vital = name == "target" and str(value).strip().lower() in VITAL_SIGNS and table.get("preset") != "none"
         if isinstance(value, str) and (is_vital or name == "preset" or get_origin(fields.get(name)) is Literal):
             value = value.strip().lower()
-        elif name in ("horizons", "knots", "quantiles", "seasons", "lags", "windows"):
+        elif not section and name in ("horizons", "knots", "quantiles", "seasons", "lags", "windows"):
             listed = value if isinstance(value, list) else [] if value is False else [value]
             value = [each.strip().lower() if isinstance(each, str) else each for each in listed]
         elif name == "signals" and isinstance(value, dict):

@@ -86,7 +86,8 @@ def test_nothing_stands_in_for_forecasts_that_were_not_made():
     found = posl.evaluate(data, "starter", horizon=[5, 15])
     assert found.table.query("method == 'without personalising'").horizon.tolist() == [5]
     assert set(found.personalising.horizon) == {5}
-    near, far = repr(found).split("15 minutes ahead")
+    near, far = repr(found).split("map, 15 minutes ahead")
+    assert found.path["mase"].notna().all()
     assert "Personalising" in near
     assert "Personalising" not in far
     assert "none is scored, by 'without personalising'" in far

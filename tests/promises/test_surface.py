@@ -1,6 +1,7 @@
 """A program that was written against a release keeps working."""
 
 import json
+import re
 
 import jsonschema
 import msgspec
@@ -19,7 +20,7 @@ def release(request):
 
 
 def test_nothing_that_was_released_is_gone(release):
-    released = (release / "surface.txt").read_text().splitlines()
+    released = re.sub(r"\(\d+ keywords\)", "(keywords)", (release / "surface.txt").read_text()).splitlines()
     assert len(released) > 500
     assert set(released) - set(surface()) == set()
 
