@@ -5,12 +5,14 @@ import time
 import pytest
 from selenium.webdriver.support.select import Select
 
+import posl
 from agents.kafka_tools import wait_for
 from posl.watch.access import Access
 from posl.watch.server import serving
 from posl.watch.ward import Ward
 from posl_models.pooled.model import PooledModel
 from posl_schemas.loading import load_settings
+from streams import wandering
 from watch.records import forecast, leaving, reading, step
 
 pytestmark = pytest.mark.slow
@@ -78,6 +80,22 @@ def test_each_value_has_its_age_and_the_starters_patients_are_simulated(page):
         assert "Systolic pressure 120 mmHg 9 min ago" in story
         assert len(page.texts("dd .age")) == 2 and page.texts("dd .old") == ["9 min ago"]
         assert "simulated patients" in story and "earlier patients" not in story.lower()
+    assert page.errors() == []
+
+
+def test_a_path_is_drawn_as_a_fan(page):
+    forecaster = posl.Forecaster("starter", {"horizons": "1..30", "quantiles": [0.25, 0.5, 0.75]})
+    ward, now = Ward(forecaster.settings), time.time()
+    readings = [reading("a", minute, map=value) for minute, value in enumerate(wandering(90).tolist())]
+    ward.note_observations(readings, now)
+    for each in forecaster.observe_many(readings):
+        ward.note_forecast(each, now)
+    with served(ward) as address:
+        page.open(address)
+        assert "5 min" in wait_for(lambda: page.text(".card"))
+        assert page.evaluate("document.querySelectorAll('.card .range.ahead').length") == 2
+        page.find(".card").click()
+        wait_for(lambda: page.text("#record"))
     assert page.errors() == []
 
 
