@@ -17,7 +17,7 @@ from posl.output.tables import COLUMNS
 from posl.readers.inputs import Data, take_inputs
 from posl.readers.keywords import Keywords
 from posl.scoring.clinical import score_clinical
-from posl.scoring.paths import score_path
+from posl.scoring.paths import score_path, thinned
 from posl.scoring.steps import replay
 from posl.scoring.strata import noting_baselines
 from posl_models.pooled.model import PooledModel
@@ -86,9 +86,9 @@ def evaluate_observations(
     choice: Choice,
 ) -> Evaluation:
     """`settings` are the first model's. Where `choice` changes those, it changes each other model's own too."""
-    settings = _with_deciles(settings)
     baselines: dict[str, Baseline] = {}
     recording = list(noting_baselines(observations, baselines))
+    asked, settings = len(settings.horizons), thinned(_with_deciles(settings), len(recording))
     backtests: dict[str, pd.DataFrame] = {}
     if models:
         method = "Every step is scored, with the pooled model as given."
@@ -96,12 +96,15 @@ def evaluate_observations(
             if model:
                 model.check(settings)
             has_own = model and backtests and choice.builds_on_stored
-            driver = Driver(model, Choice(model, choice.config).settings() if has_own else settings)
+            own = thinned(Choice(model, choice.config).settings(), len(recording)) if has_own else settings
+            driver = Driver(model, own)
             backtests[name] = replay(driver, recording)
         rejects = driver.rejects
     else:
         steps, method, rejects = cross_validate(recording, settings)
         backtests = {"posl": steps}
+    if len(settings.horizons) < asked:
+        method += f" To fit in memory, {len(settings.horizons)} evenly spaced horizons stand for all {asked}."
     if rejects:
         warn_of(f"some observations were not used: {dict(rejects)}")
     cases, columns = cases_of(backtests, settings)

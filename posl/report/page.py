@@ -11,6 +11,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
+from msgspec.structs import replace
 
 from posl.engine.driver import Driver
 from posl.report import candidates, summary_charts
@@ -34,10 +35,14 @@ class Report:
     """It replays the observations. The page details one `horizon`."""
 
     def __init__(self, driver: Driver, observations: Iterable[Observation], horizon: int | None = None) -> None:
-        self._settings = settings = driver.settings
+        settings = driver.settings
         self._horizon = settings.main_horizon if horizon is None else horizon
         if self._horizon not in settings.horizons:
             raise PoslError(f"the horizon {horizon} is not among the settings' horizons, {list(settings.horizons)}")
+        shown = tuple(each for each in settings.horizons if each in (*settings.ensemble_horizons, self._horizon))
+        if shown != settings.horizons:  # A whole path would fill the memory.
+            driver = Driver(driver.model, settings := replace(settings, horizons=shown))
+        self._settings = settings
         baselines: dict[str, Baseline] = {}
         self._steps = replay(driver, noting_baselines(observations, baselines))
         self._clinical, self._rejects = score_clinical(self._steps, settings, baselines), driver.rejects
@@ -49,8 +54,7 @@ class Report:
     def page(self, sources: Sequence[str], draw: Sequence[str] = ()) -> str:
         """`draw` names the subjects to draw."""
         settings, horizon, episodes = self._settings, self._horizon, self._clinical.episodes
-        shown = [each for each in settings.horizons if each in (*settings.ensemble_horizons, self._horizon)]
-        horizons = {ahead: self._figures(ahead) for ahead in shown}
+        horizons = {ahead: self._figures(ahead) for ahead in settings.horizons}
         steps = self._steps[self._steps["horizon"] == horizon]
 
         subjects = horizons[horizon]["subjects"]

@@ -4,9 +4,25 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from msgspec.structs import replace
 
 from posl.scoring.baselines import season_of
 from posl_schemas.settings import Settings
+from posl_schemas.tailoring import FEW_HORIZONS
+
+MOST_FORECASTS = 500_000  # They take about a gigabyte to score.
+
+
+def thinned(settings: Settings, steps: int) -> Settings:
+    """With evenly spaced horizons in place of a path that is too long for so many steps.
+
+    The knots stay, and so the forecast at each horizon that is left is the same.
+    """
+    count = max(MOST_FORECASTS // max(steps, 1), FEW_HORIZONS + 1)
+    if not settings.knots or count >= len(settings.horizons):
+        return settings
+    places = np.linspace(0, len(settings.horizons) - 1, count).round().astype(int)
+    return replace(settings, horizons=tuple(np.sort(settings.horizons)[places].tolist()))
 
 
 def score_path(

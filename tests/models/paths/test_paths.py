@@ -204,6 +204,16 @@ def test_evaluate_scores_a_path_in_one_table():
     assert found.to_dict()["path"][0]["method"] == "posl"
 
 
+def test_a_path_that_is_too_long_to_hold_is_scored_at_some_of_its_horizons(monkeypatch):
+    data = hourly(daily_cycles(2, 200, seed=5)[0]).assign(subject_id=lambda rows: rows["subject_id"] + 100)
+    whole = posl.evaluate(data, trained())
+    monkeypatch.setattr("posl.scoring.paths.MOST_FORECASTS", 4000)
+    some = posl.evaluate(data, trained())
+    assert some.forecasts["horizon"].nunique() == 10 and "10 evenly spaced horizons" in some.method
+    assert len(some.forecasts.merge(whole.forecasts)) == len(some.forecasts)
+    assert some.path["mase"].tolist() == pytest.approx(whole.path["mase"].tolist(), rel=0.1)
+
+
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet", "out.jsonl"])
 def test_the_commands_take_a_path_with_quantiles(name, tmp_path):
     ward, out = tmp_path / "ward.csv", tmp_path / name
