@@ -12,7 +12,8 @@ from scoring import backtest, forecasts_for
 
 # SAPS-I and SOFA summarise the first day, so they are not known at admission.
 KNOWN_AT_ADMISSION = ["age", "sex", "height_cm", "weight_kg", "icu_type"]
-BASE = {"step_seconds": 3600, "horizons": [1], "covariates": KNOWN_AT_ADMISSION}
+# Times count from admission, so the stays only seem to overlap.
+BASE = {"step_seconds": 3600, "horizons": [1], "covariates": KNOWN_AT_ADMISSION, "folds": {"scheme": "subjects"}}
 POOLED = {
     "Everyone": {"scope": "everyone"},
     "By ICU type": {"scope": "group", "group_by": ["icu_type"]},
