@@ -91,10 +91,11 @@ class EnsemblerStage:
         return [self._form.event(change, subject, None, None, None) for change in changes]
 
     def encode_state(self, state: Floats) -> bytes:
-        return pack_state((self._layout.description, state.tobytes()))
+        return pack_state(self._layout.store(state))
 
     def decode_state(self, data: bytes) -> Floats:
-        return self._layout.restore(*unpack_state(data, _decoder), with_shared_delays)
+        version, (description, numbers) = unpack_state(data, _decoder)
+        return self._layout.restore(version, description, numbers, with_shared_delays)
 
     def take_failures(self) -> Counter[str]:
         """Of adapted learners and meta-learners, by name, since this was last called."""

@@ -107,6 +107,14 @@ def test_the_learners_states(seed):
 
 
 @fuzzed
+def test_the_learners_states_in_todays_format(seed):
+    encoded = {key: LEARNER.encode_state(LEARNER.decode_state(old)) for key, old in stored_states(V1.learner).items()}
+    if states := damage_one(LEARNER, encoded, seed):
+        assert forecast(states, OBSERVATIONS)
+    return bool(states)
+
+
+@fuzzed
 def test_the_ensemblers_states(seed):
     taken = []
     for stage, encoded in (ENSEMBLER, stored_states(V1.ensembler)), windowed():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import posl
+from posl.engine.driver import Driver
 from posl.simulations.ward import simulate_ward
 from posl_models.candidates import Candidates
 from posl_models.ensembler_stage import EnsemblerStage
@@ -40,6 +41,13 @@ def test_batching_and_storing_change_nothing(ward, whole, size):
         first = {key: learner.decode_state(learner.encode_state(state)) for key, state in first.items()}
         second = {key: ensembler.decode_state(ensembler.encode_state(state)) for key, state in second.items()}
     assert records == whole
+
+
+def test_a_day_old_state_is_small():
+    driver = Driver(ward_model(), posl.load_settings())
+    list(driver.batches(series(wandering(1440).round(1))))
+    learned, ensembled = driver.learner_states["a"], driver.ensembler_states["a"]
+    assert len(driver.learner.encode_state(learned)) + len(driver.ensembler.encode_state(ensembled)) < 11_000
 
 
 def test_absorbing_leaves_the_states_that_processing_does(ward):

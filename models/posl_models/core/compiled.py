@@ -29,8 +29,17 @@ def kernel(function: Callable[..., _Result]) -> Callable[..., _Result]:
 
     Kernels work a row at a time, without BLAS or fast-math, so that no result depends on how rows were batched.
     """
+    return _compile(function, nogil=True)
+
+
+def brief_kernel(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """One that takes microseconds, and so keeps the GIL: to get that back from a busy thread takes milliseconds."""
+    return _compile(function, nogil=False)
+
+
+def _compile(function: Callable[..., _Result], nogil: bool) -> Callable[..., _Result]:
     function.__qualname__ += f"_{_fingerprint(function):08x}"
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": nogil, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # numba found no folder that it may write to.

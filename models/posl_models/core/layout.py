@@ -1,6 +1,7 @@
 """A subject's numeric state: one vector of named blocks, all zeros when new."""
 
 import math
+import zlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +11,11 @@ import numpy as np
 
 from posl_models.core import arrays
 from posl_models.core.compiled import Floats, Ints
+from posl_models.core.packing import pack, unpack
 from posl_schemas.errors import PoslError
+
+_PACKED_SINCE = 3  # Earlier formats stored the description and the numbers as they are.
+_MAX_DESCRIPTION_BYTES = 64 << 20
 
 
 class Block(NamedTuple):
@@ -31,7 +36,7 @@ class Layout:
     >>> old, new = Layout(), Layout()
     >>> old.block("gone", 1), old.block("risk", ["a", "b"]), new.block("risk", ["b", "c"])
     (Block(start=0, stop=1), Block(start=1, stop=3), Block(start=0, stop=2))
-    >>> new.restore(old.description, np.array([7.0, 1.0, 2.0]).tobytes())
+    >>> new.restore(3, *old.store(np.array([7.0, 1.0, 2.0])))
     array([2., 0.])
     """
 
@@ -41,7 +46,7 @@ class Layout:
 
     @cached_property
     def description(self) -> bytes:
-        return msgspec.msgpack.encode(self._axes)
+        return zlib.compress(msgspec.msgpack.encode(self._axes), 9)
 
     def block(self, name: str, *axes: Axis) -> Block:
         self._axes[name] = [axis if isinstance(axis, int) else list(axis) for axis in axes]
@@ -56,17 +61,26 @@ class Layout:
     def new(self) -> Floats:
         return np.zeros(self.size)
 
-    def restore(self, description: bytes, numbers: bytes, convert: Callable[[Stored], Stored] = dict) -> Floats:
+    def store(self, state: Floats) -> tuple[bytes, bytes]:
+        """The description and the numbers, as `restore` takes them."""
+        return self.description, pack(state)
+
+    def restore(
+        self, version: int, description: bytes, numbers: bytes, convert: Callable[[Stored], Stored] = dict
+    ) -> Floats:
         """Blocks and labels that both layouts have keep their values. The rest start anew."""
-        if description == self.description and len(numbers) == 8 * self.size:
-            return np.frombuffer(numbers, "<f8").copy()
-        stored_axes = arrays.decode(description, _Description, "a stored state")
+        is_packed = version >= _PACKED_SINCE
+        if is_packed and description == self.description:
+            return unpack(numbers, self.size)
+        stored_axes = arrays.decode(_inflate(description) if is_packed else description, _Description, "a stored state")
         shapes = [_shape(axes) for axes in stored_axes.values()]
-        if any(n < 0 for shape in shapes for n in shape) or len(numbers) != 8 * sum(map(math.prod, shapes)):
+        count = sum(map(math.prod, shapes))
+        if any(n < 0 for shape in shapes for n in shape) or not (is_packed or len(numbers) == 8 * count):
             raise PoslError("a stored state does not match its own description")
+        values = unpack(numbers, count) if is_packed else np.frombuffer(numbers, "<f8")
         state = self.new()
         try:
-            stored = convert(_views(np.frombuffer(numbers, "<f8"), stored_axes))
+            stored = convert(_views(values, stored_axes))
         except ValueError as error:  # An empty block can claim any shape.
             raise PoslError(f"a stored state is damaged: {error}") from None
         for name, (axes, block) in _views(state, self._axes).items():
@@ -74,6 +88,14 @@ class Layout:
                 shared = [*map(_shared, stored[name][0], axes)]
                 block[np.ix_(*(new for _, new in shared))] = stored[name][1][np.ix_(*(old for old, _ in shared))]
         return state
+
+
+def _inflate(description: bytes) -> bytes:
+    """One that is too long is cut short, and so will not decode."""
+    try:
+        return zlib.decompressobj().decompress(description, _MAX_DESCRIPTION_BYTES)
+    except zlib.error:
+        raise PoslError("a stored state is damaged: its description cannot be read") from None
 
 
 def _shape(axes: _Axes) -> list[int]:

@@ -10,6 +10,7 @@ from posl_schemas.errors import NewerFormat, PoslError
 from posl_schemas.wording import in_plain_words
 
 FORMAT_VERSION = 3
+_VERSION_BYTE = bytes([FORMAT_VERSION])
 
 T = TypeVar("T")
 
@@ -25,16 +26,18 @@ class States(Protocol[T]):
 
 
 def pack_state(fields: Any) -> bytes:
-    return bytes([FORMAT_VERSION]) + msgspec.msgpack.encode(fields)
+    return _VERSION_BYTE + msgspec.msgpack.encode(fields)
 
 
-def unpack_state(data: bytes, decoder: msgspec.msgpack.Decoder[T]) -> T:
+def unpack_state(data: bytes, decoder: msgspec.msgpack.Decoder[T]) -> tuple[int, T]:
+    """Its format's version, and its fields."""
     if data and data[0] > FORMAT_VERSION:
         raise NewerFormat("a stored state", data[0], FORMAT_VERSION)
     try:
-        return decoder.decode(memoryview(data)[1:])
+        fields = decoder.decode(memoryview(data)[1:])
     except (msgspec.DecodeError, ValueError, RecursionError, OverflowError) as error:
         raise PoslError(f"a stored state is damaged: {in_plain_words(error)}") from None
+    return data[0], fields
 
 
 _HEADER = struct.Struct("<8sI32s")

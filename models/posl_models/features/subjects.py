@@ -134,11 +134,11 @@ class SubjectCodec:
     def encode(self, state: SubjectState | Group) -> bytes:
         if isinstance(state, Group):
             return pack_state(state)
-        layout = self._layout.description if len(state.numbers) else b""
-        return pack_state(_Stored(self._signals, state.clock, layout, state.numbers.tobytes()))
+        layout, numbers = self._layout.store(state.numbers) if len(state.numbers) else (b"", b"")
+        return pack_state(_Stored(self._signals, state.clock, layout, numbers))
 
     def decode(self, data: bytes) -> SubjectState | Group:
-        stored = unpack_state(data, _decoder)
+        version, stored = unpack_state(data, _decoder)
         if isinstance(stored, Group):
             if not all(abs(value) <= 1e30 for readings in stored.members.values() for _, value in readings):
                 raise PoslError("a stored state is damaged: a linked subject's reading is out of range")
@@ -148,5 +148,5 @@ class SubjectCodec:
         if stored.signals != self._signals:
             clock.with_target, clock.gaps.filling = b"", None
             clock.open.samples = [(at, self._readings.repack(each, stored.signals)) for at, each in clock.open.samples]
-        numbers = self._layout.restore(stored.layout, stored.numbers) if stored.layout else NO_NUMBERS
+        numbers = self._layout.restore(version, stored.layout, stored.numbers) if stored.layout else NO_NUMBERS
         return SubjectState(clock, numbers)

@@ -9,7 +9,7 @@ import pytest
 import posl
 from posl_models.features.time.clock import Clock
 from posl_models.features.time.grid import Grid
-from posl_models.features.time.past import Gaps, Span, Trail
+from posl_models.features.time.past import Gaps, Span, Trail, pack_landmarks
 from posl_models.features.time.samples import OpenStep, Sources
 from posl_models.features.time.timekeeper import MAX_BASELINE_FIELDS, Timekeeper
 from posl_models.features.time.tracks import Entry, Event
@@ -96,7 +96,8 @@ def test_each_field_of_a_clock_of_formats_1_and_2_finds_its_place():
     first += [[[11.0, 12]], 13, [14.0], [[15.0, 16.0, []]]]
     second = [{"dose": ["event", [[17.0, 18.0, 19.0]]]}, [], b"b", [[2, 4]], [1, [b"c"]], b"d", [20.0, 21.0], 22]
     step, former = OpenStep(True, [(6.0, b"a")], 7, 8, 9, 10), [Span(15.0, 16.0, [])]
-    expected = Clock(60, 3.0, 5, True, False, {"age": 4}, step, trail=Trail(1.0, former, b"", [(11.0, 12)], 13, [14.0]))
+    trail = Trail(1.0, former, b"", pack_landmarks([(11.0, 12)]), 13, [14.0])
+    expected = Clock(60, 3.0, 5, True, False, {"age": 4}, step, trail=trail)
     assert Clock.from_flat(first) == expected
     expected.tracks, expected.with_target = {"dose": Event([Entry(17.0, 18.0, 19.0)])}, b"b"
     expected.gaps, expected.sources = Gaps([(2, 4)], (1, [b"c"])), Sources((20.0, 21.0), 22)

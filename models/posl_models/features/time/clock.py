@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from msgspec import Struct, convert, field
 
 from posl_models.features.time.grid import EARLIEST, LATEST, MAX_STEP, Grid, seconds
-from posl_models.features.time.past import Gaps, Trail
+from posl_models.features.time.past import Gaps, Landmarks, Trail, pack_landmarks
 from posl_models.features.time.samples import OpenStep, Sources
 from posl_models.features.time.tracks import AnyTrack
 from posl_schemas.records import Baseline, Observation, Reason
@@ -39,6 +39,7 @@ class Clock(Struct, array_like=True, gc=False):
     def from_flat(cls, values: list[Any]) -> "Clock":
         """Of format 1 or 2. Raises `msgspec.ValidationError`."""
         fields = dict(zip(_FLAT.split(), values, strict=False))
+        fields["packed_landmarks"] = pack_landmarks(convert(fields.get("landmarks", []), Landmarks))
         parts = dict.fromkeys(("open", "gaps", "trail", "sources"), SimpleNamespace(**fields))
         return convert(SimpleNamespace(**fields, **parts), cls, from_attributes=True)
 
@@ -55,7 +56,8 @@ class Clock(Struct, array_like=True, gc=False):
             and 0 <= self.open.published <= self.open.arrivals <= MAX_STEP
             and 0 <= self.open.target_samples <= MAX_STEP
             and (self.held is None or self.latest <= seconds(self.held.time) <= LATEST)
-            and min(self.open.sample_stride, self.trail.landmark_stride) >= 1
+            and self.open.sample_stride >= 1
+            and self.trail.is_sound()
             and all(len(readings) == 8 * n_signals for readings in packed)
             and len(self.with_target) in (0, 8 * n_signals)
             and all(0 <= first < stop <= self.step for first, stop in self.gaps.ranges)

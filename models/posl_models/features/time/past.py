@@ -3,9 +3,9 @@
 import math
 import struct
 import zlib
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from posl_models.features.time.samples import MAX_SAMPLES, Sample
 
@@ -14,9 +14,9 @@ REMEMBERED_SAMPLES, REMEMBERED_AFTER_EXIT = 96, 8
 MAX_LANDMARKS = 48
 MAX_SPANS, SPAN_LANDMARKS = 4, 8
 RESET_AFTER = 3
-_TIME = struct.Struct("<d")
+_TIME, _LANDMARK = struct.Struct("<d"), struct.Struct("<dI")
 
-Landmarks = list[tuple[float, int]]
+Landmarks = list[tuple[float, Annotated[int, Meta(ge=0, lt=2**32)]]]
 
 
 class Gaps(Struct, array_like=True, gc=False):
@@ -64,9 +64,16 @@ class Trail(Struct, array_like=True, gc=False):
     entry: float  # When the stay began, or its clock was last reset.
     former: list[Span] = []
     checksums: bytes = b""  # Of the latest samples, four bytes each.
-    landmarks: Landmarks = []
+    packed_landmarks: bytes = b""  # As a list they would take as much memory as the learners do.
     landmark_stride: int = 1
     behind: list[float] = []  # The first and the last times in a run of samples far in the past.
+
+    @property
+    def landmarks(self) -> Landmarks:
+        return list(_LANDMARK.iter_unpack(self.packed_landmarks))
+
+    def is_sound(self) -> bool:
+        return self.landmark_stride >= 1 and len(self.packed_landmarks) % _LANDMARK.size == 0
 
     def remember(self, sample: Sample) -> None:
         self.checksums = self.checksums[4 - 4 * REMEMBERED_SAMPLES :] + _checksum(sample)
@@ -78,9 +85,9 @@ class Trail(Struct, array_like=True, gc=False):
         return time < self.entry and any(span.first <= time <= span.last for span in self.former)
 
     def mark(self, sample: Sample) -> None:
-        self.landmarks.append(_landmark(sample))
-        if len(self.landmarks) > MAX_LANDMARKS:
-            self.landmarks, self.landmark_stride = self.landmarks[::2], 2 * self.landmark_stride
+        self.packed_landmarks += _LANDMARK.pack(*_landmark(sample))
+        if len(self.packed_landmarks) > MAX_LANDMARKS * _LANDMARK.size:
+            self.packed_landmarks, self.landmark_stride = pack_landmarks(self.landmarks[::2]), 2 * self.landmark_stride
 
     def follow_behind(self, sample: Sample, longest_gap: float) -> bool:
         """Add a sample far in the past to the run of such, and say whether the run shows a reset."""
@@ -102,7 +109,12 @@ class Trail(Struct, array_like=True, gc=False):
 
     def shrink(self) -> None:
         """To what is kept after the exit."""
-        self.landmarks, self.checksums = _few(self.landmarks), self.checksums[-4 * REMEMBERED_AFTER_EXIT :]
+        self.packed_landmarks = pack_landmarks(_few(self.landmarks))
+        self.checksums = self.checksums[-4 * REMEMBERED_AFTER_EXIT :]
+
+
+def pack_landmarks(landmarks: Landmarks) -> bytes:
+    return b"".join(_LANDMARK.pack(*landmark) for landmark in landmarks)
 
 
 def _few(landmarks: Landmarks) -> Landmarks:
