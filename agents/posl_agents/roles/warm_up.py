@@ -1,6 +1,7 @@
 """Compiles the kernels before a worker takes partitions over, so that no subject waits for the compiler."""
 
 from datetime import UTC, datetime
+from typing import Any
 
 from posl_models.candidates import Candidates
 from posl_models.ensembler_stage import EnsemblerStage
@@ -16,5 +17,9 @@ def warm_up(settings: Settings, model: PooledModel | None) -> None:
         name: min(max(low, 1.0), high) for name, (low, high) in settings.ranges.items()
     }
     inputs = list(enumerate(Observation(name, datetime.now(UTC), values) for name in "ab"))
-    candidates, _ = LearnerStage(settings, on_model_failure=lambda *_: None).process({}, inputs, model)
+    learner = LearnerStage(settings, on_model_failure=lambda *_: None)
+    states: dict[str, Any] = {}
+    candidates, _ = learner.process(states, inputs, model)
+    for state in states.values():
+        learner.decode_state(learner.encode_state(state))
     EnsemblerStage(settings).process({}, Candidates.decode(candidates.encode())).tallies()

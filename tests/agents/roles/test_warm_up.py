@@ -23,6 +23,8 @@ learner, ensembler = Seat.learner(settings, folder / "l", model=model), Seat.ens
 ward = simulate_ward(4, 200)
 for lot in ward[:1], ward[1:3], ward[3:]:
     assert ensembler.take(passed_on(learner.take(messages(lot))))
+for seat in learner, ensembler:
+    seat.role.stage.decode_state(seat.role.stage.encode_state(seat.partition.states.get(ward[-9].subject_id)))
 assert before and loaded() == before, loaded() - before
 """
 
