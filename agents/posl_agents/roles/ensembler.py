@@ -28,7 +28,7 @@ _log = logging.getLogger(__name__)
 
 class EnsemblerRole:
     name = "ensembler"
-    linger_ms = 15  # Its inputs are batches already, which come in bursts.
+    linger_ms = 5  # Its inputs are batches already, so waiting saves only fetches.
 
     def __init__(self, settings: Settings, topics: Topics) -> None:
         self.source = topics.candidates
