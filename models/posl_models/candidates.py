@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sized
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta, Struct, field
@@ -92,8 +92,7 @@ class Candidates(Struct, kw_only=True):
         return len(self.subjects)
 
     def take(self, chosen: slice | np.ndarray) -> "Candidates":
-        which = np.arange(len(self))[chosen].tolist()
-        lists = {name: [getattr(self, name)[i] for i in which] for name in ("subjects", "locations")}
+        lists = {name: _take(getattr(self, name), chosen) for name in ("subjects", "locations")}
         return replace(
             self,
             **lists,
@@ -160,6 +159,10 @@ class Candidates(Struct, kw_only=True):
                 raise ValueError(f"a row's {name} is out of range")
         if (self.rows["position"][1:] <= self.rows["position"][:-1]).any():
             raise ValueError("its positions do not rise")
+
+
+def _take(values: list[Any], chosen: slice | np.ndarray) -> list[Any]:
+    return values[chosen] if isinstance(chosen, slice) else [values[i] for i in np.arange(len(values))[chosen].tolist()]
 
 
 class _Header(Struct):

@@ -1,11 +1,11 @@
 """A batch of forecasts, as records for the topic or as columns for a table."""
 
 import functools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from itertools import islice, repeat
+from math import isnan
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ class Form:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.settings_id = settings, settings.id
         self.names, self.n_horizons = settings.candidates + PATH_CANDIDATES * settings.has_path, len(settings.horizons)
+        self.n_candidates, self.n_knots = len(settings.candidates), len(settings.ensemble_horizons)
         self.options = dict(enumerate([*settings.ensembles, *self.names]))
         self.levels = settings.levels
         self.grid, self._horizons = Grid(settings), np.array(settings.horizons)
@@ -56,7 +57,7 @@ class Form:
             p_episode=p_episode,
             last_value=last_value,
             location=location,
-            threshold=None if math.isnan(change.threshold) else change.threshold,
+            threshold=None if isnan(change.threshold) else change.threshold,
             settings_id=self.settings_id,
             cause=change.warning.cause,
             reading=change.warning.reading,
@@ -105,53 +106,55 @@ class Forecasts:
     @property
     def knot_weights(self) -> Floats:
         """The weights within the ensembles, by row, knot and candidate."""
-        return self._at_knots()[..., WEIGHTS : WEIGHTS + len(self.settings.candidates)]
+        return self._at_knots(slice(WEIGHTS, WEIGHTS + self.form.n_candidates))
 
     @property
     def pooled(self) -> Floats:
         """The historical learners' blend, by row and horizon. Between the knots there is none."""
-        at_knots = self._at_knots()[..., published_width(len(self.settings.candidates)) + POOLED]
+        at_knots = self._at_knots(published_width(self.form.n_candidates) + POOLED)
         horizons = self.settings.ensemble_horizons, self.settings.horizons
         return relabel(at_knots, np.nan, None, horizons) + self.rows["level"][:, None]
 
-    def _at_knots(self) -> Floats:
-        return by_row(self.batch, len(self.settings.ensemble_horizons))[self.asked]
+    def _at_knots(self, columns: int | slice) -> Floats:
+        return by_row(self.batch, self.form.n_knots)[..., columns][self.asked]
 
     def tallies(self) -> Floats:
         """By knot: how earlier forecasts turned out at these steps."""
-        return tally(self.batch, len(self.settings.ensemble_horizons))
+        return tally(self.batch, self.form.n_knots)
 
     def records(self) -> list[Forecast]:
         return list(self.each_record())
 
     def each_record(self) -> Iterator[Forecast]:
         """For a caller that drops each before it takes the next, whose memory then stays in the processor's cache."""
-        settings, given, answers = self.form.settings, self.candidates, self._answers()
-        rows = zip(given.subjects, given.locations, given.rows.tolist(), self.outlooks.tolist(), strict=True)
-        for subject, location, (_, step, seconds, flags, quality, _, level, _, age, _, _, threshold), outlook in rows:
-            p_episode, _, _, kind, reading, has_record = outlook[:6]
-            horizons, is_asked = [*islice(answers, len(settings.horizons))], not flags & NOT_ASKED
+        form, given, answers = self.form, self.candidates, self._answers()
+        settings, n_horizons, outlooks = form.settings, form.n_horizons, self.outlooks
+        rows = zip(given.subjects, given.locations, given.rows.tolist(), outlooks.tolist(), strict=True)
+        for subject, location, row, outlook in rows:
+            _, step, seconds, flags, quality, _, level, _, age, _, _, threshold = row
+            p_episode, _, _, kind, reading, has_record, _, _, _, _, why = outlook
+            horizons, is_asked = [*islice(answers, n_horizons)], not flags & NOT_ASKED
             if has_record:
-                yield Forecast(
-                    subject_id=subject,
-                    time=_moment(seconds),
-                    step=step,
-                    target=settings.target,
-                    status="ok" if is_asked else "no_target",
-                    last_value=None if math.isnan(level) else level,
-                    target_age=None if math.isnan(age) else int(age),
-                    quality=QUALITIES[quality] if is_asked else None,
-                    model_id=given.model_id,
-                    horizons=horizons if is_asked else [],
-                    p_episode=None if math.isnan(p_episode) else p_episode,
+                yield Forecast(  # With more keywords, Python would build a dictionary for each call.
+                    subject,
+                    _moment(seconds),
+                    step,
+                    settings.target,
+                    "ok" if is_asked else "no_target",
+                    None if isnan(level) else level,
+                    None if isnan(age) else int(age),
+                    QUALITIES[quality] if is_asked else None,
+                    given.model_id,
+                    horizons if is_asked else [],
+                    p_episode=None if isnan(p_episode) else p_episode,
                     warning=KINDS[kind],
                     location=location,
-                    threshold=None if math.isnan(threshold) else threshold,
-                    settings_id=self.form.settings_id,
+                    threshold=None if isnan(threshold) else threshold,
+                    settings_id=form.settings_id,
                     cause=Standing.of(kind, reading).cause if kind == NO_SIGNAL else None,
                     reading=reading or None,
                     threshold_fallback=fallback_of(flags) if settings.threshold_by else None,
-                    why=named(outlook[-1]) if outlook[-1] else None,
+                    why=named(why) if why else None,
                 )
 
     def events(self) -> list[WarningEvent]:
@@ -246,6 +249,6 @@ def _moment(seconds: int) -> datetime:
 
 
 def _or_none(values: list[float]) -> list[float | None]:
-    if not math.isnan(sum(values)):  # The quickest way to see that there is none.
+    if not isnan(sum(values)):  # The quickest way to see that there is none.
         return list(values)
-    return [None if math.isnan(value) else value for value in values]
+    return [None if isnan(value) else value for value in values]

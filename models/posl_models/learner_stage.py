@@ -3,13 +3,26 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from posl_models.candidates import CHANGES, POOLED, POOLED_LOWER, QUANTILES, Candidates, Silence
-from posl_models.core.batch import BATCH_SIZE, EXIT, REVISION, ROW, SEEN, STALE, UNWANTED, Batch, Gathered, Records
+from posl_models.core.batch import (
+    BATCH_SIZE,
+    EXIT,
+    REVISION,
+    ROW,
+    SEEN,
+    STALE,
+    UNWANTED,
+    Batch,
+    Gathered,
+    Records,
+    pack_row,
+)
 from posl_models.core.compiled import Floats, kernel
 from posl_models.core.delay import Delay, by_row
 from posl_models.core.layout import Layout
@@ -35,7 +48,6 @@ from posl_models.pooled.model import PooledModel
 from posl_schemas.records import LOCATION, Baseline, Observation
 from posl_schemas.settings import Settings
 
-_UNKNOWN = (math.nan,) * 4
 Wanted = Callable[[str, int], bool]  # Whether the forecast of that subject at that time will be used.
 
 
@@ -58,6 +70,7 @@ class LearnerStage:
         )
         self._outside, self._first_outside = OutsideForecasts(settings, features), first + len(settings.individual)
         self._historical = HistoricalLibrary(settings, None)
+        self._no_rows: Candidates | None = None  # Made once for each model.
         self._holidays = HolidayRest(settings, features)
         self._paths = PathLearners(settings, features, layout) if settings.has_path else None
         self._quality, self._approach = QualityCheck(settings), Approach(settings, features)
@@ -135,6 +148,10 @@ class LearnerStage:
     def _forecast(self, closed: list[Closed], model: PooledModel | None, wanted: Wanted | None = None) -> Candidates:
         if model is not self._historical.model:
             self._take_up(model)
+        if not closed:  # As for most samples of a fast feed. The kernels charge for each call, even with no rows.
+            if self._no_rows is None:
+                self._no_rows = self._predict([], *self._learn([]))
+            return copy(self._no_rows)
         for each in closed if wanted or self._paths else ():
             each.flags |= UNWANTED * bool(wanted and not wanted(each.subject, each.step.time))
             each.flags |= SEEN * self._historical.has_seen(each.subject, each.step.time)
@@ -142,7 +159,7 @@ class LearnerStage:
 
     def _learn(self, closed: list[Closed]) -> tuple[Batch, Views | None]:
         """Update each subject's summary and individual learners, and have those predict."""
-        rows = np.array([_row(each, self._thresholds.default) for each in closed], ROW)
+        rows = _rows(closed, self._thresholds.default)
         packed = bytearray().join([each.step.readings + each.step.context for each in closed])
         readings = np.frombuffer(packed).reshape(-1, self._subjects.n_readings)
         held = Gathered([each.numbers for each in closed], self._layout.size)
@@ -187,9 +204,13 @@ class LearnerStage:
         is_new = [not each.flags & REVISION for each in closed]
         return candidates if all(is_new) else candidates.take(np.array(is_new))
 
+    def _use(self, model: PooledModel | None) -> None:
+        self._historical = HistoricalLibrary(self._settings, model)
+        self._no_rows = None
+
     def _take_up(self, model: PooledModel | None) -> None:
         try:
-            self._historical = HistoricalLibrary(self._settings, model)
+            self._use(model)
         except Exception as error:
             self._give_up(model, error)
 
@@ -197,7 +218,7 @@ class LearnerStage:
         if model is None or self._on_model_failure is None:
             raise error
         self._on_model_failure(model, error)
-        self._historical = HistoricalLibrary(self._settings, None)
+        self._use(None)
 
     def _ask(self, batch: Batch, baselines: Sequence[Baseline]) -> None:
         try:
@@ -208,10 +229,13 @@ class LearnerStage:
             batch.table[:, CHANGES + len(self._settings.candidates) : self._sent] = np.nan
 
 
-def _row(closed: Closed, threshold: float) -> tuple[float, ...]:
+def _rows(closed: list[Closed], threshold: float) -> Records:
     """The summary fills in the rest."""
-    step = closed.step
-    return closed.position, step.number, step.time, closed.flags, 0, *_UNKNOWN, 1, step.out_of_range or 0, threshold
+    packed, nan = bytearray(), math.nan
+    for each in closed:
+        step, wild = each.step, each.step.out_of_range or 0
+        packed += pack_row(each.position, step.number, step.time, each.flags, 0, nan, nan, nan, nan, 1, wild, threshold)
+    return np.frombuffer(packed, ROW)
 
 
 @kernel

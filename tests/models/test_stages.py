@@ -8,7 +8,7 @@ import pytest
 import posl
 from posl.engine.driver import Driver
 from posl.simulations.ward import simulate_ward
-from posl_models.candidates import Candidates
+from posl_models.candidates import Candidates, Silence
 from posl_models.ensembler_stage import EnsemblerStage
 from posl_models.learner_stage import LearnerStage
 from streams import at, run, series, wandering, ward_model
@@ -41,6 +41,15 @@ def test_batching_and_storing_change_nothing(ward, whole, size):
         first = {key: learner.decode_state(learner.encode_state(state)) for key, state in first.items()}
         second = {key: ensembler.decode_state(ensembler.encode_state(state)) for key, state in second.items()}
     assert records == whole
+
+
+def test_a_batch_with_no_rows_is_the_callers_own_and_names_the_model_in_use():
+    learner = LearnerStage(posl.load_settings())
+    for model in None, ward_model(), ward_model(), None:
+        empty, _ = learner.process({}, [], model)
+        some, _ = learner.process({}, [(0, at(0, map=70))], model)
+        assert empty.encode() == some.take(slice(0)).encode()
+        empty.silences = [Silence("a", 0, 0, 0, None, None, None)]
 
 
 def test_a_day_old_state_is_small():

@@ -61,10 +61,12 @@ class Outbox:
 
     def _offer(self, record: Outgoing) -> bool:
         topic, key, value, partition, headers, stamp = record
+        note = self._receipts.note
         try:
-            self._producer.produce(
-                topic, value, key, partition, on_delivery=self._receipts.note, headers=headers, timestamp=stamp
-            )
+            if headers or stamp:
+                self._producer.produce(topic, value, key, partition, note, headers=headers, timestamp=stamp)
+            else:  # Keywords double the cost.
+                self._producer.produce(topic, value, key, partition, note)
         except BufferError:
             return False
         self._receipts.expected += 1

@@ -35,7 +35,7 @@ class Vigil:
                 usual = since if math.isclose(since, interval, rel_tol=_JITTER) else 0
                 interval, patience = since, max(self._least, min(PATIENCE * usual, self._longest))
             self._heard[subject] = now, interval, patience
-            self._due[subject] = now + max(LEAST_SECONDS, patience - self._step_seconds * (age == 1))
+            self._due[subject] = now + (max(LEAST_SECONDS, patience - self._step_seconds) if age == 1 else patience)
         self._soonest = min(self._soonest, now + LEAST_SECONDS)
 
     def take_overdue(self, through: float) -> list[str]:

@@ -1,5 +1,6 @@
 """The one kind of batch that both stages work on."""
 
+import struct
 from collections.abc import Sequence
 from itertools import count
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ THRESHOLD_MISSING, THRESHOLD_UNUSABLE = 256, 512  # Why its threshold is not the
 # if it was read at this step, `level` its last value, `weight` the subject's in the risk, and `out_of_range` a reading
 # that was not plausible, or else zero. `threshold` is the one in force, or NaN.
 ROW = record("position step time flags quality", "outcome level scale age weight out_of_range threshold")
+pack_row = struct.Struct("".join(ROW[name].char for name in ROW.names or ())).pack
 # A cell is one forecast: of a row, whose numbers it repeats, at the horizon whose index is `h`. `now` is its line of
 # the table, and `then` the line of the forecast that was made a horizon earlier, whose outcome this row brings.
 CELL = record("row h horizon slot now then step", "outcome level scale weight threshold")
@@ -56,9 +58,11 @@ class Gathered:
         self._distinct: dict[int, Any] = dict(zip(keys := [*map(id, vectors)], vectors, strict=True))
         if len(self._distinct) == 1:
             self.states, self.slots = vectors[0][None], np.zeros(len(keys), np.int64)
+            return
+        self.states = np.frombuffer(bytearray().join(self._distinct.values())).reshape(-1, size)  # The quickest copy.
+        if len(self._distinct) == len(keys):
+            self.slots = np.arange(len(keys), dtype=np.int64)
         else:
-            joined = bytearray().join(self._distinct.values())  # The quickest copy.
-            self.states = np.frombuffer(joined).reshape(-1, size)
             self.slots = np.fromiter(map(dict(zip(self._distinct, count())).get, keys), np.int64)
 
     def write_back(self) -> None:

@@ -35,7 +35,8 @@ class Summariser:
 
         Its readings are the measurements, the target first; the linked subjects' mean; and the context's features.
         """
-        batch = Batch(states, slots, rows, np.full((len(rows), len(self.names)), np.nan))
+        batch = Batch(states, slots, rows, np.empty((len(rows), len(self.names))))
+        batch.z.fill(np.nan)
         self._target.fill(batch, readings)
         self._measurements.fill(batch, readings)
         self._seasons.fill(batch, self._holidays.fill(batch) if self._holidays else None)
