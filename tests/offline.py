@@ -45,7 +45,7 @@ class Seat:
 
     def commit(self):
         changes = self.partition.snapshot()
-        self.partition.store.write(changes, 0)
+        self.partition.store.save(changes)
         self.changelog = {key: value for key, value in (self.changelog | changes).items() if value is not None}
         return self.changelog
 

@@ -8,7 +8,16 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-COMMIT_STEPS = ("before outputs", "before offsets", "before changelog", "in transaction", "before RocksDB", "after")
+COMMIT_STEPS = (
+    "before outputs",
+    "before offsets",
+    "before RocksDB",
+    "after a snapshot",
+    "before changelog",
+    "in transaction",
+    "after changelog",
+    "after",
+)
 HANGS = ("loop", "commit", "fetch")
 
 
@@ -25,7 +34,8 @@ def install(trap_file):
         return False
 
     check, append, produce, process = Receipts.check, Changelog.append, Changelog._produce, Agent._process
-    acknowledge, getmany, save = CheckpointConsumer.acknowledge, CheckpointConsumer._getmany, Holdings._save
+    acknowledge, getmany = CheckpointConsumer.acknowledge, CheckpointConsumer._getmany
+    save, upload = Holdings._save, Holdings._upload
 
     def die_at(step, changelog_name):
         role = "learner" if "learner" in changelog_name.rpartition(".")[2] else "ensembler"
@@ -41,7 +51,7 @@ def install(trap_file):
         while is_armed("commit"):
             time.sleep(1)
         offset = append(self, changes)
-        die_at("before RocksDB", self.topic.name)
+        die_at("after changelog", self.topic.name)
         return offset
 
     def trapped_produce(self, key, value):
@@ -55,7 +65,12 @@ def install(trap_file):
         return await acknowledge(self, *args)
 
     def trapped_save(self, *args):
+        die_at("before RocksDB", self._role.name)
         save(self, *args)
+        die_at("after a snapshot", self._role.name)
+
+    def trapped_upload(self, *args):
+        upload(self, *args)
         die_at("after", self._role.name)
 
     async def trapped_getmany(self, *args, **kwargs):
@@ -70,16 +85,19 @@ def install(trap_file):
         await process(self, fetch)
 
     Receipts.role, Receipts.check, Agent._process = "learner", trapped_check, trapped_process
-    Changelog.append, Changelog._produce, Holdings._save = trapped_append, trapped_produce, trapped_save
+    Changelog.append, Changelog._produce = trapped_append, trapped_produce
+    Holdings._save, Holdings._upload = trapped_save, trapped_upload
     CheckpointConsumer.acknowledge, CheckpointConsumer._getmany = trapped_acknowledge, trapped_getmany
 
 
 if __name__ == "__main__":
     from posl.cli import main
     from posl_agents.roles import vigil
+    from posl_agents.state import snapshots
     from soak import tampering
 
     vigil.PATIENCE = 0  # The soak's minutes pass quickly, so only the least patience is left.
+    snapshots.MAX_REPLAY = 20  # So that a few beds get snapshots between the uploads, as a large pipeline does.
     folder = Path(sys.argv[1])
     install(folder / "trap")
     tampering.install(folder / "clock", folder / "damage")

@@ -20,7 +20,7 @@ SETTINGS = posl.load_settings(preset="bare")
 
 def test_faults_lose_nothing_and_change_nothing(tmp_path, local_kafka):
     rounds = [
-        [plan.in_commit("learner", "before RocksDB"), *plan.CLOCK],
+        [plan.in_commit("learner", "after changelog"), *plan.CLOCK],
         [plan.in_commit("ensembler", "before offsets"), *plan.SLOW],
         plan.CORRUPT + plan.CUT,
         plan.DAMAGE + plan.HALF_OPEN,

@@ -7,6 +7,7 @@ from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient, ConfigResource, ResourceType
 
 TOMBSTONE_SECONDS = 86_400
+REPLAY_SECONDS = 3600  # Inputs are needed until they are in an upload, also by one who takes over just before that.
 REQUIRED = ("cleanup.policy",)
 
 _ANSWER_SECONDS = 5
@@ -61,6 +62,9 @@ def _faults(name: str, wanted: Mapping[str, str], found: Mapping[str, str]) -> I
     stamps = "message.timestamp.type"
     if name.endswith(".observations") and found.get(stamps) == "CreateTime" != wanted.get(stamps):
         yield "message.timestamp.type=CreateTime, so a sender's clock decides who is idle: set it to LogAppendTime"
+    kept_ms = found.get("retention.ms", "")
+    if name.endswith((".observations", ".candidates")) and kept_ms.isdecimal() and int(kept_ms) < REPLAY_SECONDS * 1000:
+        yield f"retention.ms={kept_ms}, so inputs may be gone when a worker must replay them: set it to an hour or more"
     kept_ms = found.get("delete.retention.ms", "")
     if policy == "compact" and kept_ms.isdecimal() and int(kept_ms) < TOMBSTONE_SECONDS * 1000:
         yield f"delete.retention.ms={kept_ms}, so a worker may miss a deletion: set it to a day or more"

@@ -55,6 +55,7 @@ INPUTS_DELETED = Counter("posl_inputs_deleted", "Offsets that Kafka deleted befo
 RESTORED = Counter("posl_restored_records", "States and checkpoints read back from a changelog", ["topic"])
 REPLAYED = Counter("posl_replayed_messages", "Messages read again after a crash, to bring states up to date", ["role"])
 SNAPSHOTS = Counter("posl_snapshots", "Times that a partition's changed states were written", ["role"])
+UPLOADS = Counter("posl_uploads", "Times that a partition's snapshots were written to its changelog", ["role"])
 LAG = Gauge("posl_lag_messages", "Messages that wait in this worker's partitions", ["role"])
 PARTITIONS = Gauge("posl_partitions", "Partitions that this worker has restored and owns", ["role"])
 SUBJECTS = Gauge("posl_subjects", "States held; the ensembler's are those of the live subjects", ["role"])
@@ -98,7 +99,7 @@ DRIFT_SHARE.set(float("nan"))
 
 
 def start_role(role: str) -> None:
-    for metric in MESSAGES, REPLAYED, SNAPSHOTS, LAG, PARTITIONS, COMMIT_SECONDS:
+    for metric in MESSAGES, REPLAYED, SNAPSHOTS, UPLOADS, LAG, PARTITIONS, COMMIT_SECONDS:
         metric.labels(role)
 
 

@@ -15,7 +15,7 @@ from posl_agents.kafka.clients import Clients
 from posl_agents.kafka.logs import Logs, Place
 from posl_agents.kafka.topics import NO_ID, Topic, may_be_same
 from posl_agents.runtime.stopping import is_set_within
-from posl_agents.state.partition import Partition, Role, foreign_state
+from posl_agents.state.partition import Partition, Role
 from posl_schemas.errors import PoslError
 
 CHECK_SECONDS = 3.0
@@ -39,11 +39,10 @@ class Continuity:
         lacking = await self._lacking(self._role.source, places)
         return {number: place.offset for number, place in places.items() if number not in lacking}
 
-    async def admit(self, partition: Partition) -> None:
-        """Raise unless the inputs that a restored partition has seen are those of the topic."""
-        if await self._lacking(self._role.source, {partition.number: partition.place}):
-            raise foreign_state(self._role.source)
+    async def admits(self, partition: Partition) -> bool:
+        """Whether the inputs that a restored partition has seen are those of the topic."""
         partition.anchor_here()
+        return not await self._lacking(self._role.source, {partition.number: partition.place})
 
     async def watch(self, held: Callable[[], Collection[Partition]], stop: asyncio.Event) -> None:
         """Raise once the history changes under the partitions that are held."""

@@ -1,4 +1,4 @@
-"""Keeps a rebalance short: partitions that are about to move are saved often, and their next owner copies them ahead.
+"""Keeps a rebalance short: partitions that are about to move are uploaded often, and their next owner copies them.
 
 All of this only saves time. What is guessed wrongly, or not seen, is restored after the rebalance.
 """
@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
-from itertools import takewhile
+from functools import partial
 from pathlib import Path
 
 from confluent_kafka import KafkaException
@@ -20,7 +20,7 @@ from posl_agents.runtime.faust_internals import Membership
 from posl_agents.runtime.holdings import Holdings
 from posl_agents.runtime.peers import Peers, announce
 from posl_agents.state.changelog import read_changes
-from posl_agents.state.partition import Partition, Role, open_store, read_checkpoint
+from posl_agents.state.partition import Partition, Role, catch_up, open_store, read_checkpoint
 from posl_agents.state.store import CHECKPOINT_KEY
 
 _ANSWER_SECONDS = 2
@@ -55,7 +55,7 @@ class Handover:
         return self._surplus(len(self._peers.members) + self._peers.newcomers) if self._peers.newcomers else []
 
     async def on_revoked(self) -> None:
-        """Faust revokes all partitions. Only those that will move are saved, so that nobody need replay them."""
+        """Faust revokes all partitions. Only those that will move are uploaded, so that nobody need replay them."""
         await self._holdings.pause()
         if self._holdings.partitions:
             await self._peers.refresh()
@@ -82,7 +82,7 @@ class Handover:
         """Write the states while forecasts still go out, and again for what changed meanwhile."""
         deadline, holdings = time.monotonic() + _SAVE_AHEAD_SECONDS, self._holdings
         for _ in range(2):
-            before = {partition: partition.states.unsaved for partition in holdings.partitions.values()}
+            before = {partition: partition.states.count_unsent() for partition in holdings.partitions.values()}
             began = time.monotonic()
             while await holdings.commit([partition for partition in before if partition.saved_at < began]):
                 saved = [partition for partition in before if partition.saved_at >= began]
@@ -112,8 +112,7 @@ def _copy_ahead(
 
         def has_read_more(number: int) -> bool:
             store, before = stores[number], stores[number].offset
-            with closing(read_changes(clients, role.changelog, number, before)) as lots:
-                store.catch_up(takewhile(lambda _: not is_over(), lots))
+            catch_up(store, partial(read_changes, clients, role.changelog, number), is_over)
             return store.offset > before
 
         def holds(number: int, offset: int) -> bool:

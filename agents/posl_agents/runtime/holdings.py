@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,9 +15,9 @@ from posl_agents.monitoring import metrics
 from posl_agents.runtime.continuity import Continuity
 from posl_agents.runtime.faust_internals import CheckpointConsumer, Membership
 from posl_agents.runtime.stopping import Failure
-from posl_agents.state import snapshots
 from posl_agents.state.changelog import Changes, Fenced
-from posl_agents.state.partition import Partition, Role
+from posl_agents.state.partition import Partition, Role, foreign_state
+from posl_agents.state.snapshots import Due, Schedule
 
 _log = logging.getLogger(__name__)
 
@@ -40,6 +40,7 @@ class Holdings:
             failure,
         )
         self._continuity = Continuity(role, group, clients)
+        self._schedule = Schedule()
         self._committing = asyncio.Lock()
         self._restoring: asyncio.Task[None] | None = None
         self._membership: Membership | None = None  # Under which the partitions were assigned.
@@ -74,9 +75,10 @@ class Holdings:
         async with self._committing:
             with self._failure.caught():
                 leaving = [partition for partition in leaving if partition in self.partitions.values()]
-                while not self._failure.has_come and (due := snapshots.due(leaving, leaving)):
+                while not self._failure.has_come and (due := Schedule().take(leaving, leaving)).uploads:
                     with self._watched_commit():
-                        await asyncio.gather(*(asyncio.to_thread(self._save_if_ours, p, p.snapshot()) for p in due))
+                        await self._write({p: p.snapshot() for p in due.snapshots}, due.uploads, self._upload_if_ours)
+                    leaving = [partition for partition in leaving if partition not in due.uploads]
 
     async def close(self) -> None:
         await self.pause()
@@ -90,7 +92,7 @@ class Holdings:
             await self._continuity.watch(lambda: self.partitions.values(), stop)
 
     async def commit(self, leaving: Collection[Partition] = ()) -> bool:
-        """Make all that has been processed durable, while processing goes on, and say whether that took a snapshot.
+        """Make all that has been processed durable, while processing goes on, and say whether that took an upload.
 
         Partitions that are `leaving` are due for one. `docs/pipeline.md` has the reasons for the steps.
         """
@@ -105,10 +107,10 @@ class Holdings:
                 return False
             partitions = self.partitions
             news = {tp: p.place for tp, p in partitions.items() if p.place.offset > p.sent_offset}
-            due = snapshots.due(partitions.values(), leaving) if self.is_assigned else []
-            taken = [(partition, partition.snapshot()) for partition in due]
+            due = self._schedule.take(partitions.values(), leaving) if self.is_assigned else Due([], [])
+            taken = {partition: partition.snapshot() for partition in due.snapshots}
             receipts = self.outbox.cut()
-        if not (news or taken or receipts.expected):
+        if not (news or taken or due.uploads or receipts.expected):
             return False
         with self._watched_commit():
             # 1. Every output of these inputs has reached Kafka.
@@ -118,8 +120,8 @@ class Holdings:
             if news and await self._consumer.acknowledge(noted):
                 for tp, place in news.items():
                     partitions[tp].sent_offset = place.offset
-            await asyncio.gather(*(asyncio.to_thread(self._save, *snapshot) for snapshot in taken))
-        return bool(taken)
+            await self._write(taken, due.uploads, self._upload)
+        return bool(due.uploads)
 
     @contextmanager
     def _watched_commit(self) -> Iterator[None]:
@@ -128,16 +130,25 @@ class Holdings:
             yield
         self.commit_began = None
 
-    def _save(self, partition: Partition, changes: Changes) -> None:
-        # 3. A snapshot's states and checkpoint enter the changelog in one transaction.
-        offset = partition.changelog.append(changes)
-        # 4. The local copy follows.
-        partition.store.write(changes, offset)
+    async def _write(
+        self, snapshots: Mapping[Partition, Changes], uploads: list[Partition], upload: Callable[[Partition], None]
+    ) -> None:
+        await asyncio.gather(*(asyncio.to_thread(self._save, *each) for each in snapshots.items()))
+        await asyncio.gather(*(asyncio.to_thread(upload, each) for each in uploads))
+
+    def _save(self, partition: Partition, snapshot: Changes) -> None:
+        # 3. The changed states and their checkpoint enter RocksDB, all or none.
+        partition.store.save(snapshot)
         metrics.SNAPSHOTS.labels(self._role.name).inc()
 
-    def _save_if_ours(self, partition: Partition, changes: Changes) -> None:
+    def _upload(self, partition: Partition) -> None:
+        # 4. All that the changelog lacks enters it in one transaction.
+        partition.store.upload(partition.changelog.append)
+        metrics.UPLOADS.labels(self._role.name).inc()
+
+    def _upload_if_ours(self, partition: Partition) -> None:
         try:
-            self._save(partition, changes)
+            self._upload(partition)
         except Fenced:
             self._membership = None  # A rebalance has moved it, and its new owner replays. Nothing may be kept.
 
@@ -145,8 +156,11 @@ class Holdings:
         started = time.monotonic()
 
         async def take_up(tp: TP) -> None:
-            partition = await asyncio.to_thread(self._restore, tp)
-            await self._continuity.admit(partition)
+            while not await self._continuity.admits(partition := await asyncio.to_thread(self._restore, tp)):
+                if not partition.store.unsent:
+                    raise foreign_state(self._role.source)
+                await asyncio.to_thread(partition.store.start_over, "Kafka has lost inputs that its snapshots hold")
+                await asyncio.to_thread(partition.store.close)
             partition.sent_offset = sent.get(tp.partition, 0)
             self._hold(self.partitions | {tp: partition})
 

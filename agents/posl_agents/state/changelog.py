@@ -1,7 +1,7 @@
 """One partition of a changelog topic, with one writer at a time."""
 
 import threading
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from contextlib import closing, suppress
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
@@ -13,6 +13,7 @@ from posl_agents.monitoring import metrics
 from posl_schemas.errors import PoslError
 
 Changes = Mapping[bytes, bytes | None]
+Lots = Generator[tuple[Changes, int], None, None]
 
 _ATTEMPT_SECONDS = 10
 _READERS = threading.BoundedSemaphore(6)  # Each holds a dozen file descriptors.
@@ -40,7 +41,7 @@ class Changelog:
         with suppress(KafkaException):
             self._producer.list_topics(self.topic.name, timeout=_ATTEMPT_SECONDS)
 
-    def read(self, start: int) -> Iterator[tuple[Changes, int]]:
+    def read(self, start: int) -> Lots:
         """The committed changes from the offset `start` on, in lots, each with the offset that follows it."""
         self._end = start
         for changes, end in read_changes(self._clients, self.topic, self._partition, start):
@@ -89,9 +90,7 @@ class Changelog:
             self._end = max(self._end, (message.offset() or 0) + 1)
 
 
-def read_changes(
-    clients: Clients, topic: Topic, partition: int, start: int
-) -> Generator[tuple[Changes, int], None, None]:
+def read_changes(clients: Clients, topic: Topic, partition: int, start: int) -> Lots:
     """As `Changelog.read`, for one who is not the writer."""
     with _READERS, closing(clients.reader(topic.name)) as reader:
         reader.assign([TopicPartition(topic.name, partition, start or OFFSET_BEGINNING)])

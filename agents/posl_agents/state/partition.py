@@ -2,8 +2,10 @@
 
 import math
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 from typing import Annotated, Protocol, runtime_checkable
 
@@ -14,7 +16,7 @@ from posl_agents.kafka.clients import Clients
 from posl_agents.kafka.logs import Place
 from posl_agents.kafka.outbox import Outgoing
 from posl_agents.kafka.topics import AFRESH, NO_ID, Topic, may_be_same
-from posl_agents.state.changelog import Changelog, Changes, record_before
+from posl_agents.state.changelog import Changelog, Changes, Lots, record_before
 from posl_agents.state.states import Codec, StoredStates
 from posl_agents.state.store import CHECKPOINT_KEY, Store
 from posl_schemas.errors import NewerFormat, PoslError
@@ -103,7 +105,7 @@ class Partition:
             raise PoslError(f"{role.source.name} has gained partitions, which state cannot follow: {AFRESH}")
         changelog = Changelog(clients, role.changelog, number)
         store = open_store(clients, role.changelog, number, folder)
-        store.catch_up(changelog.read(store.offset))
+        catch_up(store, changelog.read)
         checkpoint = read_checkpoint(store.get(CHECKPOINT_KEY), role.source, role.fixed_settings)
         states = StoredStates(store, role.stage, role.idle_seconds, checkpoint.clock)
         return cls(number, changelog, store, states, checkpoint, checkpoint.next_offset)
@@ -143,9 +145,19 @@ def open_store(clients: Clients, changelog: Topic, number: int, folder: Path) ->
     store = Store(folder / str(number), changelog.id)
     if store.offset:
         key, value = record_before(clients, changelog, number, store.offset)
-        if value is None or store.get(key) != value:
+        if value is None or store.last_uploaded(key) != value:
             store.start_over("the changelog does not hold its last write")
     return store
+
+
+def catch_up(store: Store, read: Callable[[int], Lots], is_over: Callable[[], bool] = lambda: False) -> None:
+    """Snapshots that were not uploaded stand only if nothing has been written to the changelog since. Blocks."""
+    if store.unsent:
+        with closing(read(store.offset)) as lots:
+            if any(lots):
+                store.start_over("the changelog has gone on without its last snapshots")
+    with closing(read(store.offset)) as lots:
+        store.catch_up(takewhile(lambda _: not is_over(), () if store.unsent else lots))
 
 
 def foreign_state(source: Topic) -> PoslError:

@@ -8,7 +8,7 @@ from operator import itemgetter
 from typing import Any, Protocol
 
 from posl_agents.monitoring import metrics
-from posl_agents.state.store import ERASED_KEY, SUBJECT_PREFIX, TOUCHED, Store
+from posl_agents.state.store import CHECKPOINT_KEY, ERASED_KEY, SUBJECT_PREFIX, TOUCHED, Store
 from posl_schemas.errors import NewerFormat, PoslError
 
 _log = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ class StoredStates:
     """
 
     def __init__(self, store: Store, codec: Codec, idle_seconds: int, clock: int) -> None:
-        self.updates, self.has_erased = 0, False  # Since the last snapshot.
+        self.updates, self._has_erased = 0, False  # Since the last snapshot.
         self._store, self._codec, self._idle_seconds = store, codec, idle_seconds
         self._held: Callable[[Any], Any] | None = getattr(codec, "held", None)
         self._changed: dict[str, tuple[int, Any]] = {}
@@ -76,8 +76,17 @@ class StoredStates:
         return len(self._changed)
 
     @property
-    def unsaved_bytes(self) -> int:
-        return self.unsaved * self._codec.state_bytes
+    def bytes_each(self) -> int:
+        return self._codec.state_bytes
+
+    @property
+    def has_erased(self) -> bool:
+        """Whether the changelog has yet to learn of an erasure."""
+        return self._has_erased or ERASED_KEY in self._store.unsent
+
+    def count_unsent(self) -> int:
+        """How many states have changed since the last upload."""
+        return len(self._store.unsent.union(map(_key, self._changed)) - {CHECKPOINT_KEY, ERASED_KEY})
 
     def __setitem__(self, subject_id: str, state: Any, /) -> None:
         if self._touched.pop(subject_id, None) is None and (held := self._held_by(subject_id)):
@@ -99,9 +108,9 @@ class StoredStates:
         return state
 
     def erase(self, subject_id: str) -> None:
-        """Drop a state with the input that it held, even if it is idle. A snapshot is then due."""
+        """Drop a state with the input that it held, even if it is idle. An upload is then due."""
         self._touched.pop(subject_id, None)
-        self._changed[subject_id], self.has_erased = (self._clock, None), True
+        self._changed[subject_id], self._has_erased = (self._clock, None), True
 
     def starting_with(self, prefix: str) -> set[str]:
         """The names of such states, with the idle ones that have not been swept yet."""
@@ -118,7 +127,7 @@ class StoredStates:
 
     def take_changes(self, sweep: int) -> dict[bytes, bytes | None]:
         """What a snapshot must write, with the idle among `sweep` more subjects. The last must be in the store."""
-        changes: dict[bytes, bytes | None] = {ERASED_KEY: None} if self.has_erased else {}
+        changes: dict[bytes, bytes | None] = {ERASED_KEY: None} if self._has_erased else {}
         for key in self._store.sweep(self._clock - self._idle_seconds, sweep):
             if (subject_id := _subject(key)) not in self._changed and self._held_by(subject_id):
                 self._lapsing.append(subject_id)
@@ -126,7 +135,7 @@ class StoredStates:
                 changes[key] = None
         for subject_id, (at, state) in self._changed.items():
             changes[_key(subject_id)] = None if state is None else TOUCHED.pack(at) + self._codec.encode_state(state)
-        self._changed, self._saved, self.updates, self.has_erased = {}, self._changed, 0, False
+        self._changed, self._saved, self.updates, self._has_erased = {}, self._changed, 0, False
         return changes
 
     def _held_by(self, subject_id: str) -> Any:

@@ -1,16 +1,17 @@
-"""The local copy of a changelog partition, in RocksDB. It can always be thrown away and rebuilt."""
+"""The local copy of a changelog partition, and the snapshots since, in RocksDB. It can always be thrown away."""
 
 import logging
 import shutil
 import struct
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, cast
 
 import msgspec
+from msgspec.structs import replace
 from rocksdict import (
     BlockBasedOptions,
     BottommostLevelCompaction,
@@ -39,6 +40,9 @@ _TOUCHED_PREFIX = b"touched/"
 # So does this. RocksDB opens a folder whose manifest is cut short, with earlier writes missing and later ones there.
 # The first write leaves a link for good, and each replaces that of the one before, so a lost write shows in the links.
 _LINK_PREFIX = b"link/"
+_FIRST_LINK = _LINK_PREFIX + b"0"
+# And this, which marks each key that the changelog lacks. The checkpoint's mark holds the changelog's checkpoint.
+_UNSENT_PREFIX = b"ahead/"
 
 _LOT_BYTES = 1 << 20
 _BLOBS_COLLECTED = 0.25  # RocksDB's default: a compaction rewrites the oldest quarter of the files of states.
@@ -50,26 +54,61 @@ _log = logging.getLogger(__name__)
 class _Source(msgspec.Struct):
     topic_id: str
     offset: int
-    written_at: float
-    lot: int = 0  # How many lots of a later write have followed the offset.
+    written_at: float  # When the offset was reached.
+    lot: int = 0  # How many lots of an unfinished write have followed.
+    snapshots: int = 0  # How many have been begun since the offset.
+
+    @property
+    def link(self) -> bytes:
+        """Releases that know of no `snapshots` find a link that they do not expect, and so rebuild the folder."""
+        counts = (b"+%d" % self.lot if self.lot else b"") + (b"~%d" % self.snapshots if self.snapshots else b"")
+        return b"%b%d%b" % (_LINK_PREFIX, self.offset, counts)
+
+
+class _Unsent(Mapping[bytes, bytes | None]):
+    """Reads each value when it is asked for, since all of them may not fit in memory. The checkpoint comes last."""
+
+    def __init__(self, store: "Store") -> None:
+        self._store = store
+
+    def __getitem__(self, key: bytes) -> bytes | None:
+        return self._store.get(key)
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(sorted(self._store.unsent, key=CHECKPOINT_KEY.__eq__))
+
+    def __len__(self) -> int:
+        return len(self._store.unsent)
 
 
 class Store:
-    """Holds the changelog up to `offset`. The caller sees to it that no other process uses the folder."""
+    """Holds the changelog up to `offset`, but for the `unsent` keys, which snapshots have changed since.
+
+    The caller sees to it that no other process uses the folder, and that one thread writes at a time.
+    """
 
     def __init__(self, folder: Path, topic_id: str) -> None:
-        self.offset = self._lot = self._buffered = 0
+        self.unsent: set[bytes] = set()
+        self._source, self._buffered = _Source(topic_id, 0, time.time()), 0
         self._is_unflushed = False
         self._folder = folder
         self._damage_mark, self._purge_mark = folder / "DAMAGED", folder / "PURGE"
-        self._topic_id = topic_id
         self._sweep_from = _TOUCHED_PREFIX
         if flaw := self._reopen():
             self._create(flaw)
 
+    @property
+    def offset(self) -> int:
+        return self._source.offset
+
+    @property
+    def matched_at(self) -> float:
+        """When it last took from the changelog, or was uploaded to it."""
+        return self._source.written_at
+
     def start_over(self, flaw: str) -> None:
         self.close()
-        self.offset = self._lot = 0
+        self.unsent, self._source = set(), _Source(self._source.topic_id, 0, time.time())
         self._create(flaw)
 
     def get(self, key: bytes) -> bytes | None:
@@ -78,15 +117,35 @@ class Store:
         except Exception as error:  # rocksdict raises no narrower kind.
             raise self._damaged(error) from None
 
+    def last_uploaded(self, key: bytes) -> bytes | None:
+        """The changelog's value. Of the unsent keys, it is known only for the checkpoint."""
+        return self.get(_UNSENT_PREFIX + key if key in self.unsent else key)
+
+    def save(self, snapshot: Changes) -> None:
+        """Apply changes that the changelog does not have."""
+        new = snapshot.keys() - self.unsent
+        marks = {_UNSENT_PREFIX + key: (self.get(key) or b"") if key == CHECKPOINT_KEY else b"" for key in new}
+        ahead = replace(self._source, snapshots=self._source.snapshots + 1)
+        self._write_in_lots({**snapshot, **marks}, ahead, ahead)
+        self.unsent |= new
+        self._tidy()
+
+    def upload(self, append: Callable[[Changes], int]) -> None:
+        """`append` writes what is unsent to the changelog, and returns the offset that follows."""
+        offset = append(_Unsent(self))
+        self.write(dict.fromkeys(_UNSENT_PREFIX + key for key in self.unsent), offset)
+        self.unsent = set()
+
     def write(self, changes: Changes, offset: int) -> None:
         """Apply the changes that lead up to the changelog's `offset`."""
         self.catch_up([(changes, offset)])
 
     def catch_up(self, writes: Iterable[tuple[Changes, int]]) -> None:
         for changes, offset in writes:
-            if ERASED_KEY in changes:
-                self._purge_mark.touch()  # It outlasts a crash.
-            self._write_in_lots(changes, offset)
+            self._write_in_lots(changes, self._source, _Source(self._source.topic_id, offset, time.time()))
+        self._tidy()
+
+    def _tidy(self) -> None:
         if self._purge_mark.exists():
             self._purge()
         if self._buffered >= _IDLE_BUFFER_BYTES:  # Dozens of stores would each keep a full buffer.
@@ -105,27 +164,30 @@ class Store:
             self._db.set_options({share: str(_BLOBS_COLLECTED)})
         self._purge_mark.unlink()
 
-    def _write_in_lots(self, changes: Changes, offset: int) -> None:
-        """RocksDB holds up the other threads during each. Only the last moves the offset, so a crash repeats all."""
+    def _write_in_lots(self, changes: Changes, during: _Source, after: _Source) -> None:
+        """RocksDB holds up the other threads during each lot.
+
+        Lots are not logged, so a crash takes all of them unless RocksDB has flushed in between. What is then left of a
+        write from the changelog is written again, and what is left of a snapshot spoils the folder.
+        """
+        if ERASED_KEY in changes:
+            self._purge_mark.touch()  # It outlasts a crash.
         batch, is_large = WriteBatch(raw_mode=True), False
         for key, value in changes.items():
             if batch.size_in_bytes() >= _LOT_BYTES:
-                self._apply(batch, self.offset, self._lot + 1, logged=False)
+                self._apply(batch, replace(during, lot=self._source.lot + 1), logged=False)
                 batch, is_large = WriteBatch(raw_mode=True), True
             _enter(batch, key, value)
             if key.startswith(SUBJECT_PREFIX):
                 touched = None if value is None else value[: TOUCHED.size].ljust(TOUCHED.size, b"\0")
                 _enter(batch, _TOUCHED_PREFIX + key, touched)
-        self._apply(batch, offset, 0, logged=not is_large)
+        self._apply(batch, after, logged=not is_large)
 
-    def _apply(self, batch: WriteBatch, offset: int, lot: int, logged: bool) -> None:
+    def _apply(self, batch: WriteBatch, source: _Source, logged: bool) -> None:
         """What is not logged lasts only once it is flushed, and that must come before the next logged write."""
-        if self.offset or self._lot:
-            batch.delete(_link(self.offset, self._lot))
-        else:
-            batch.put(_link(0), b"")
-        batch.put(_link(offset, lot), b"")
-        batch.put(_SOURCE_KEY, msgspec.json.encode(_Source(self._topic_id, offset, time.time(), lot)))
+        _enter(batch, self._source.link, b"" if self._source.link == _FIRST_LINK else None)
+        batch.put(source.link, b"")
+        batch.put(_SOURCE_KEY, msgspec.json.encode(source))
         options: Any = WriteOptions()
         options.disable_wal = not logged
         self._buffered += batch.size_in_bytes()
@@ -133,7 +195,7 @@ class Store:
             if logged and self._is_unflushed:
                 self._db.flush()
             self._db.write(batch, options)
-        self.offset, self._lot, self._is_unflushed = offset, lot, not logged
+        self._source, self._is_unflushed = source, not logged
 
     def sweep(self, touched_before: int, limit: int) -> list[bytes]:
         """The keys of the idle among at most `limit` more subjects. Successive calls go round all of them."""
@@ -184,23 +246,25 @@ class Store:
             if stored is None and not any(True for _ in self._db.keys()):  # noqa: SIM118
                 return None
             source = msgspec.json.decode(stored or b"", type=_Source)
-            keys = cast(Iterator[bytes], self._db.keys(from_key=_LINK_PREFIX))
-            links = set(takewhile(lambda key: key.startswith(_LINK_PREFIX), keys))
+            links, marks = set(self._keys(_LINK_PREFIX)), list(self._keys(_UNSENT_PREFIX))
         except Exception as error:
             flaw = str(error)
         else:
-            if source.topic_id != self._topic_id:
+            if source.topic_id != self._source.topic_id:
                 flaw = "it belongs to another cluster, or to an earlier topic of the same name"
-            elif links != {_link(0), _link(source.offset, source.lot)}:
+            elif links != {_FIRST_LINK, source.link} or (source.snapshots and source.lot):
                 flaw = "some of its writes are missing"
             elif time.time() - source.written_at > TOMBSTONE_SECONDS / 2:
                 flaw = "it is so old that compaction may have dropped deletions that it has not seen"
             else:
-                self.offset, self._lot = source.offset, source.lot
+                self._source, self.unsent = source, {mark.removeprefix(_UNSENT_PREFIX) for mark in marks}
                 return None
         with suppress(Exception):  # It is about to be deleted.
             self._db.close()
         return flaw
+
+    def _keys(self, prefix: bytes) -> Iterator[bytes]:
+        return takewhile(lambda key: key.startswith(prefix), cast(Iterator[bytes], self._db.keys(from_key=prefix)))
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -231,15 +295,11 @@ def _enter(batch: WriteBatch, key: bytes, value: bytes | None) -> None:
         batch.put(key, value)
 
 
-def _link(offset: int, lot: int = 0) -> bytes:
-    return b"%b%d" % (_LINK_PREFIX, offset) + (b"+%d" % lot if lot else b"")
-
-
 def _open(folder: Path) -> Rdict:
     options = Options(raw_mode=True)
     options.create_if_missing(True)
     options.set_compression_type(DBCompressionType.lz4())
-    options.set_write_buffer_size(128 << 20)  # For a whole snapshot. It is flushed long before, as a rule.
+    options.set_write_buffer_size(256 << 20)  # For a whole snapshot. It is flushed long before, as a rule.
     options.set_arena_block_size(1 << 20)
     # A worker opens dozens of these, and keeps the busy subjects in memory itself.
     table = BlockBasedOptions()

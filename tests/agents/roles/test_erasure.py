@@ -13,8 +13,8 @@ from posl_agents.kafka.erasures import ERASE_HEADER, erasure_of
 from posl_agents.kafka.topics import Topic, Topics
 from posl_agents.roles.ensembler import EnsemblerRole
 from posl_agents.roles.learner import LearnerRole
-from posl_agents.state import snapshots
 from posl_agents.state.partition import Checkpoint, Partition
+from posl_agents.state.snapshots import Schedule
 from posl_agents.state.states import StoredStates
 from posl_agents.state.store import ERASED_KEY, Store
 from posl_models.training.sample import Sample
@@ -46,7 +46,7 @@ class Running:
     def save(self):
         """All that the store then holds."""
         store = self.partition.store
-        store.write(self.partition.snapshot(), store.offset + 1)
+        store.save(self.partition.snapshot())
         return {key: store.get(key) for key, _ in store.touches()}
 
 
@@ -83,14 +83,15 @@ def test_the_warning_ends_and_no_repeat_reaches_a_later_stay(learner, ensembler)
 
 
 @pytest.mark.parametrize("how", ["process", "replay"])
-def test_both_states_go_and_a_snapshot_is_due_at_once(learner, ensembler, how):
+def test_both_states_go_and_an_upload_is_due_at_once(learner, ensembler, how):
     inputs = [*sent([*series([80.0] * 2, GONE), *series([80.0] * 2, "other")]), ERASURE]
     for running, messages in (learner(), inputs), (ensembler(), learner().take(inputs)):
         running.take(messages[:-1], how=how)
-        assert not snapshots.due([running.partition])
+        assert not Schedule().take([running.partition]).uploads
         running.take(messages[-1:], how=how)
-        assert snapshots.due([running.partition])
+        assert Schedule().take([running.partition]) == ([running.partition], [running.partition])
         assert list(running.save()) == [b"subject/other"]
+        assert Schedule().take([running.partition]) == ([], [running.partition])  # As after a crash between the two.
 
 
 @pytest.mark.parametrize("seconds", [0, 2 * LINKED.idle_seconds], ids=["live", "idle"])

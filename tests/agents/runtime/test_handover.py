@@ -28,7 +28,7 @@ def restores(monkeypatch):
     def counted(self, start):
         lots = list(catch_up(self, start))
         self.records = sum(len(changes) for changes, _ in lots)
-        return lots
+        yield from lots
 
     def noted(self, tp):
         restored = restore(self, tp)
@@ -84,7 +84,7 @@ def test_the_partitions_of_a_worker_that_is_stopping_are_copied_ahead(clients, t
             await until(lambda: len(survivor._partitions) == 2)
             async with running(second, leaver, topics, tmp_path / "second") as other:
                 await until(lambda: other._partitions and len(survivor._partitions) == 1)
-                send_counts(clients, topics, range(1, 11))  # Enough for a snapshot.
+                send_counts(clients, topics, range(1, 21))  # Enough for an upload.
                 with announced(leaver, topics.group("learner-stopping"), topics):
                     await until(lambda: dict(copied).get(tmp_path / "first" / "0"))
                 assert len(survivor._partitions) == 1

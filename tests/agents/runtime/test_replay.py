@@ -1,7 +1,6 @@
 """States are written now and then. What came since is read again after a crash, and its outputs are not sent again."""
 
 import asyncio
-import time
 from contextlib import closing
 
 import msgspec
@@ -12,7 +11,7 @@ from prometheus_client import REGISTRY
 
 from agents.kafka_tools import Counting, answers, read, running, send_counts, until
 from offline import Seat, messages, passed_on
-from posl_agents.state import snapshots
+from posl_agents.runtime.holdings import Holdings
 from posl_agents.state.partition import Partition
 from posl_schemas.loading import load_settings
 from streams import at
@@ -60,6 +59,44 @@ def test_offsets_that_an_operator_set_silence_nothing(clients, topics, tmp_path)
     assert answers(clients, topics) == sorted(2 * answered + waiting)
 
 
+def crash_between_snapshot_and_upload(clients, topics, folder, numbers, done=0):
+    async def scenario():
+        async with running(Counting(topics), clients, topics, folder) as agent:
+            await until(lambda: sum(each.sent_offset for each in agent._partitions.values()) == done + len(expected))
+
+    expected = send_counts(clients, topics, numbers)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Holdings, "_upload", lambda *_: None)
+        asyncio.run(scenario())
+    return expected
+
+
+@pytest.mark.parametrize(("folder", "replayed"), [("first", 0), ("second", 20)])
+def test_the_same_folder_replays_from_its_snapshot_and_another_from_the_upload(
+    clients, topics, tmp_path, folder, replayed
+):
+    expected = send_counts(clients, topics, [1])
+    take_over(clients, topics, tmp_path / "first", 10)
+    expected += crash_between_snapshot_and_upload(clients, topics, tmp_path / "first", [2, 3], done=10)
+    expected += send_counts(clients, topics, [4])
+    assert take_over(clients, topics, tmp_path / folder, replayed + 10).replayed == replayed
+    expected += send_counts(clients, topics, [5])
+    assert take_over(clients, topics, tmp_path / "third", 10).replayed == 0
+    assert answers(clients, topics) == sorted(expected)
+
+
+def test_a_stop_uploads_the_snapshots_that_a_crash_left(clients, topics, tmp_path):
+    async def start_and_stop():
+        async with running(Counting(topics), clients, topics, tmp_path / "first") as agent:
+            await until(lambda: len(agent._partitions) == 2)
+
+    expected = crash_between_snapshot_and_upload(clients, topics, tmp_path / "first", [1])
+    asyncio.run(start_and_stop())
+    expected += send_counts(clients, topics, [2])
+    assert take_over(clients, topics, tmp_path / "second", 10).replayed == 0
+    assert answers(clients, topics) == sorted(expected)
+
+
 def counted():
     samples = (sample for family in REGISTRY.collect() for sample in family.samples)
     return [sample for sample in samples if sample.name.startswith("posl_") and sample.name.endswith("_total")]
@@ -97,50 +134,19 @@ def test_a_lapsed_samples_reject_is_the_same_however_late_it_is_found(tmp_path):
 
 @pytest.fixture
 def busy(tmp_path_factory):
-    def busy(subjects, steps, age=0):
+    def busy(subjects, steps):
         seat = Seat.learner(load_settings(), tmp_path_factory.mktemp("store") / "db")
         seat.take(messages([at(step, str(subject), map=80) for step in range(steps) for subject in range(subjects)]))
-        seat.partition.saved_at = time.monotonic() - age
         return seat.partition
 
     return busy
-
-
-def test_a_snapshot_waits_for_ten_updates_a_subject_or_ten_minutes(busy):
-    early, updated, old, untouched = busy(3, 9), busy(3, 10), busy(3, 1, age=600), busy(0, 0, age=700)
-    assert snapshots.due([early, updated, old, untouched]) == [old, updated]
-    assert snapshots.due([early, untouched], leaving=[early, untouched]) == [early]
-    updated.snapshot()
-    assert snapshots.due([updated]) == []
-
-
-def test_large_snapshots_take_turns(busy, monkeypatch):
-    oldest, older, large = busy(2, 10, age=2), busy(2, 10, age=1), busy(5, 1)
-    monkeypatch.setattr(snapshots, "BYTES_PER_COMMIT", oldest.states.unsaved_bytes)
-    monkeypatch.setattr(snapshots, "MAX_UNSAVED_BYTES", large.states.unsaved_bytes)
-    assert snapshots.due([large, older, oldest]) == [oldest]
-    assert snapshots.due([large]) == [large]
-
-
-def test_the_busiest_partition_is_saved_once_a_crash_would_replay_too_much(busy, monkeypatch):
-    quiet, busiest, replaying = busy(2, 2), busy(3, 2), busy(1, 1)
-    replaying.sent_offset = 2
-    monkeypatch.setattr(snapshots, "MAX_REPLAY", 10)
-    assert snapshots.due([quiet, busiest]) == [busiest]
-    assert snapshots.due([busiest]) == snapshots.due([quiet, busiest, replaying]) == []
-
-
-def test_no_snapshot_is_taken_in_a_replay(busy):
-    partition = busy(1, 20)
-    partition.sent_offset = 21
-    assert snapshots.due([partition]) == []
 
 
 def test_memory_holds_only_the_subjects_of_the_last_two_periods(busy):
     partition = busy(3, 1)
     for _ in range(2):
         changes = partition.snapshot()
-        partition.store.write(changes, 0)
+        partition.store.save(changes)
         partition.states["0"] = partition.states.get("0")
     assert {*partition.states._changed, *partition.states._saved} == {"0"}
     assert msgspec.json.decode(changes[b"checkpoint"])["next_offset"] == 3

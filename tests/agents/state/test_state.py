@@ -24,9 +24,11 @@ class Digits:
 
 def commit(partition, local=True):
     changes = partition.snapshot()
-    offset = partition.changelog.append(changes)
     if local:
-        partition.store.write(changes, offset)
+        partition.store.save(changes)
+        partition.store.upload(partition.changelog.append)
+    else:
+        partition.changelog.append(changes)
 
 
 @pytest.mark.parametrize("harm", ["none", "wiped", "corrupt"])
@@ -47,6 +49,39 @@ def test_a_restore_finds_all_that_reached_the_changelog(clients, topics, tmp_pat
     restored = Partition.restore(Counting(topics), 0, clients, tmp_path)
     assert (restored.states.get("stays"), restored.states.get("leaves")) == (2, None)
     assert restored.checkpoint.next_offset == 7
+
+
+@pytest.mark.parametrize(("since", "found"), [("nothing", (2, 1)), ("own upload", (2, 1)), ("another's", (3, None))])
+def test_snapshots_stand_only_while_the_changelog_has_not_gone_on(clients, topics, tmp_path, caplog, since, found):
+    def restore(folder):
+        return Partition.restore(Counting(topics), 0, clients, tmp_path / folder)
+
+    def crash_after_appending(changes):
+        first.changelog.append(changes)
+        raise KeyboardInterrupt
+
+    first = restore("first")
+    first.states["a"] = first.states["leaves"] = 1
+    commit(first)
+    first.states["a"], first.states["b"], first.checkpoint.next_offset = 2, 1, 7
+    first.states.pop("leaves")
+    first.store.save(first.snapshot())
+    if since == "own upload":
+        with pytest.raises(KeyboardInterrupt):
+            first.store.upload(crash_after_appending)
+    first.store.close()
+    if since == "another's":
+        other = restore("other")
+        other.states["a"], other.checkpoint.next_offset = 3, 7
+        other.states.pop("leaves")
+        commit(other)
+
+    back = restore("first")
+    assert ("Rebuilding" in caplog.text) == (since != "nothing")
+    commit(back)
+    for partition in back, restore("empty"):
+        assert tuple(map(partition.states.get, ("a", "b", "leaves"))) == (*found, None)
+        assert partition.checkpoint.next_offset == 7
 
 
 def test_a_former_owner_cannot_write_and_its_open_transaction_is_void(clients, topics):

@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import pytest
@@ -43,3 +44,34 @@ def test_a_large_write_that_is_cut_short_keeps_the_old_offset_and_can_be_repeate
         store.write(changes, 700)
     assert all(store.get(key) == value for key, value in changes.items())
     assert "Rebuilding" not in caplog.text
+
+
+@pytest.mark.parametrize(("is_flushed", "kept"), [(False, b"old"), (True, None)])
+def test_a_kill_in_a_large_snapshot_leaves_the_one_before_or_nothing(tmp_path, monkeypatch, is_flushed, kept):
+    def apply_and_copy(*args, **kwargs):
+        apply(*args, **kwargs)
+        if not (tmp_path / "killed").exists():
+            if is_flushed:
+                store._db.flush()
+            shutil.copytree(tmp_path / "db", tmp_path / "killed")
+
+    store = Store(tmp_path / "db", "id")
+    store.save({b"subject/0": b"old", b"checkpoint": b"old"})
+    apply = store._apply
+    monkeypatch.setattr(store, "_apply", apply_and_copy)
+    store.save({b"subject/%d" % number: bytes(10_000) for number in range(300)} | {b"checkpoint": b"new"})
+    killed = Store(tmp_path / "killed", "id")
+    assert (killed.get(b"subject/0"), killed.get(b"checkpoint"), killed.get(b"subject/1")) == (kept, kept, None)
+
+
+def test_an_earlier_release_takes_a_folder_only_if_all_in_it_was_uploaded(tmp_path):
+    def passes_their_check():
+        offset = json.loads(store.get(b"source"))["offset"]
+        return {key for key in store._db.keys() if key.startswith(b"link/")} == {b"link/0", b"link/%d" % offset}  # noqa: SIM118
+
+    store = Store(tmp_path / "db", "id")
+    for offset in 2, 4:
+        store.save({b"subject/a": bytes(8), b"checkpoint": b"%d" % offset})
+        assert not passes_their_check()
+        store.upload(lambda changes, offset=offset: offset)
+        assert passes_their_check()
