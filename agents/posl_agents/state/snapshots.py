@@ -30,7 +30,7 @@ class Schedule:
 
     def take(self, partitions: Collection[Partition], leaving: Collection[Partition] = ()) -> Due:
         """The caller must write all that is due."""
-        uploads, credit = _uploads(partitions, leaving, self._credit + _updates(partitions))
+        uploads, credit = _uploads(partitions, leaving, max(0, self._credit + _updates(partitions)))
         snapshots = [each for each in uploads if each.can_be_saved]
         snapshots += _crowded([each for each in partitions if each not in snapshots])
         self._credit = credit - _updates(partitions) + _updates(snapshots)

@@ -133,8 +133,8 @@ class Store:
     def upload(self, append: Callable[[Changes], int]) -> None:
         """`append` writes what is unsent to the changelog, and returns the offset that follows."""
         offset = append(_Unsent(self))
-        self.write(dict.fromkeys(_UNSENT_PREFIX + key for key in self.unsent), offset)
-        self.unsent = set()
+        sent, self.unsent = self.unsent, set()
+        self.write(dict.fromkeys(_UNSENT_PREFIX + key for key in sent), offset)
 
     def write(self, changes: Changes, offset: int) -> None:
         """Apply the changes that lead up to the changelog's `offset`."""
@@ -146,7 +146,7 @@ class Store:
         self._tidy()
 
     def _tidy(self) -> None:
-        if self._purge_mark.exists():
+        if self._purge_mark.exists() and not self.unsent:  # Until the upload, a mark names the erased subject.
             self._purge()
         if self._buffered >= _IDLE_BUFFER_BYTES:  # Dozens of stores would each keep a full buffer.
             self._buffered = 0

@@ -152,3 +152,26 @@ def test_the_page_drops_it_in_whatever_order_the_partitions_are_read():
     step(ward, GONE, 3, at=120)
     ward.erase(GONE, 110.01)
     assert len(ward.beds[GONE].history.steps()) == 1
+
+
+@pytest.mark.parametrize("is_restarted", [False, True])
+def test_an_erasure_in_a_snapshot_purges_the_files_once_uploaded(tmp_path, is_restarted):
+    store, noise = Store(tmp_path / "db", "id"), random.Random(0)
+    state, name, uploaded = noise.randbytes(4000), noise.randbytes(20).hex().encode(), {}
+    store.save({b"subject/" + name: state, b"subject/other": noise.randbytes(4000), b"checkpoint": b"1"})
+    store._db.flush()
+    store.save({b"subject/" + name: None, ERASED_KEY: None, b"checkpoint": b"2"})
+    if is_restarted:
+        store.close()
+        store = Store(tmp_path / "db", "id")
+    store.upload(lambda changes: uploaded.update(changes) or 5)
+    assert (uploaded[b"subject/" + name], uploaded[ERASED_KEY], list(uploaded)[-1]) == (None, None, b"checkpoint")
+
+    def files_with(text):
+        return {path.name.partition("-")[0] for path in (tmp_path / "db").iterdir() if text in path.read_bytes()}
+
+    assert not files_with(state[100:132])
+    assert files_with(name) <= {"MANIFEST"}  # It lists the first and last key of former files, until the next start.
+    store.close()
+    Store(tmp_path / "db", "id").close()
+    assert not files_with(name)
