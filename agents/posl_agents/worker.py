@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 from confluent_kafka import KafkaException
 from filelock import FileLock, Timeout
 
-from posl_agents.kafka.access import HangsUp, failure
+from posl_agents.kafka.access import HangsUp, failure, is_listening
 from posl_agents.kafka.clients import Clients
 from posl_agents.kafka.erasures import erasures_ahead
 from posl_agents.kafka.model_topic import ModelTopic, Unanswered
@@ -123,11 +123,13 @@ class Worker:
                 faults, answers = health.topic_faults, False
             except Exception as error:
                 exit_at_once(error, traceback=not isinstance(error, PoslError))
-            if answers != health.broker_answers:
-                _log.warning("Kafka answers again" if answers else "No broker answers; waiting for one")
+            is_slow = not answers and is_listening(self.clients)
+            if (answers, is_slow) != (health.broker_answers, health.broker_is_slow):
+                silence = "Kafka is slow to answer; waiting for it" if is_slow else "No broker answers; waiting for one"
+                _log.warning("Kafka answers again" if answers else silence)
             for fault in set(faults) - set(health.topic_faults):
                 _log.error("The worker is not ready: %s", fault)
-            health.broker_answers, health.topic_faults = answers, faults
+            health.broker_answers, health.broker_is_slow, health.topic_faults = answers, is_slow, faults
 
     def _announce(self, group: str, topic: str, stop: asyncio.Event) -> None:
         announce(self.clients, group, topic, lambda: stop.is_set() or not self.health.why_unready())

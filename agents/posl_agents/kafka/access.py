@@ -6,7 +6,7 @@ import struct
 import time
 from collections.abc import Iterable
 from concurrent.futures import Future
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any, NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
@@ -134,6 +134,16 @@ def _require_token(security: Security) -> None:
             cause = str(error)
             time.sleep(seconds)
     raise NoBroker(cause)
+
+
+def is_listening(clients: Clients) -> bool:
+    """Whether a broker takes a connection and keeps it, as one does that is too busy to answer. Blocks."""
+    for address in clients.addresses:
+        with suppress(OSError, ValueError):
+            socket.create_connection(address, _ATTEMPT_SECONDS[-1]).close()
+            if not _hangs_up(address, clients.security):
+                return True
+    return False
 
 
 def _hangs_up(address: Address, security: Security) -> bool:

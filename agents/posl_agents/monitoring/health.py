@@ -34,11 +34,13 @@ class Health:
     def __init__(self, stall_seconds: float = STALL_SECONDS) -> None:
         self.started = False
         self.broker_answers = False
+        self.broker_is_slow = False  # It does not answer in time, but it is there.
         self.topic_faults: list[str] = []
         self._stall_seconds = stall_seconds
         self._sources: list[Callable[[], Mapping[str, Work]]] = []
         self._standing: dict[str, tuple[Work, float]] = {}
         self._draining_for: float | None = None
+        self._draining_alone_for = 0.0  # Since the last sign of a broker.
 
     def watch(self, source: Callable[[], Mapping[str, Work]]) -> None:
         """`source` names the work that is under way. Other threads call it."""
@@ -66,11 +68,13 @@ class Health:
         return stood >= 1.5 * self._stall_seconds and judged == self._under_way().get(name)
 
     def why_give_up(self) -> list[str]:
-        limit = DRAIN_SECONDS if self.broker_answers else DRAIN_WITHOUT_BROKER_SECONDS
-        if (self._draining_for or 0) >= limit:
-            cause = "" if self.broker_answers else ", as no broker answers"
-            return [f"it could not finish in {limit} s{cause}; what it has not committed will be processed again"]
-        return self._stuck_for(2 * self._stall_seconds)
+        if self._draining_alone_for >= DRAIN_WITHOUT_BROKER_SECONDS:
+            how = f"in {DRAIN_WITHOUT_BROKER_SECONDS} s, as no broker answers"
+        elif (self._draining_for or 0) >= DRAIN_SECONDS:
+            how = f"in {DRAIN_SECONDS} s" + ", as Kafka is slow to answer" * self.broker_is_slow
+        else:
+            return self._stuck_for(2 * self._stall_seconds)
+        return [f"it could not finish {how}; what it has not committed will be processed again"]
 
     def advance(self, seconds: float) -> None:
         """Time counts only as it is given here, so a process that was paused is not taken for stuck."""
@@ -82,6 +86,8 @@ class Health:
         self._standing = standing
         if self._draining_for is not None:
             self._draining_for += seconds
+            has_broker = self.broker_answers or self.broker_is_slow
+            self._draining_alone_for = 0 if has_broker else self._draining_alone_for + seconds
 
     @contextmanager
     def enforced(self) -> Iterator[None]:

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import threading
+import time
 import uuid
 from contextlib import closing, contextmanager, suppress
 from urllib.error import HTTPError
@@ -29,7 +30,9 @@ from posl_agents.kafka.outbox import Outbox, Outgoing
 from posl_agents.kafka.streams import read_forecasts
 from posl_agents.kafka.survey import take_survey
 from posl_agents.kafka.topics import NO_ID, Lookout, Topic, ensure_topics
+from posl_agents.monitoring.health import DRAIN_WITHOUT_BROKER_SECONDS
 from posl_agents.runtime.agent import Agent
+from posl_agents.runtime.holdings import Holdings
 from posl_schemas.errors import PoslError
 from posl_schemas.loading import load_settings
 from posl_schemas.settings import KafkaSettings
@@ -246,6 +249,54 @@ def test_kafka_restored_from_a_copy_stops_the_agent_and_its_folder_is_rebuilt(pi
     expected += pipeline.send([3])
     pipeline.work(10)
     assert pipeline.answers() == sorted(expected)
+
+
+def test_a_snapshot_of_inputs_that_a_restored_kafka_lacks_is_thrown_away(pipeline, monkeypatch, caplog):
+    node, copy = pipeline.node, pipeline.folder / "copy"
+    pipeline.find()
+    expected = pipeline.send([1])
+    pipeline.work(10)
+    node.stop()
+    shutil.copytree(node.data / "logs", copy)
+    node.start()
+    with monkeypatch.context() as patch:  # So the changelog is the same as in the copy.
+        patch.setattr(Holdings, "_upload", lambda *_: None)
+        pipeline.work(len(pipeline.send([2, 3])))
+    node.stop()
+    shutil.rmtree(node.data / "logs")
+    copy.rename(node.data / "logs")
+    node.start()
+    expected += pipeline.send([2, 3, 4])
+    pipeline.work(30)
+    assert "Kafka has lost inputs" in caplog.text
+    assert pipeline.answers() == sorted(expected)
+
+
+def test_a_stopping_worker_waits_for_a_slow_broker(pipeline):
+    pipeline.find()
+    broker = brokers.jvm_of(pipeline.node)
+    with pipeline.worker() as worker:
+        wait_for(lambda: pipeline.readiness() == "ok")
+        broker.suspend()
+        try:
+            wait_for(lambda: "Kafka is slow to answer" in pipeline.logged())
+            worker.terminate()
+            time.sleep(DRAIN_WITHOUT_BROKER_SECONDS + 1.5)
+        finally:
+            broker.resume()
+        assert worker.wait(PATIENCE_SECONDS) == 0, pipeline.log.read_text()
+    assert "no broker answers" not in pipeline.log.read_text().lower()
+
+
+def test_a_stopping_worker_does_not_wait_for_an_absent_broker(pipeline):
+    pipeline.find()
+    with pipeline.worker() as worker:
+        wait_for(lambda: pipeline.readiness() == "ok")
+        with pipeline.proxy.cut():
+            wait_for(lambda: "No broker answers" in pipeline.logged())
+            worker.terminate()
+            worker.wait(PATIENCE_SECONDS)
+    assert not re.search("slow to answer|in 25 s", pipeline.log.read_text())
 
 
 def test_added_partitions_fail_the_probe_and_the_status(pipeline):

@@ -61,6 +61,19 @@ def test_a_drain_is_bounded(answers, limit):
     assert health.why_give_up()
 
 
+def test_a_drain_ends_early_only_once_the_broker_has_been_absent_for_a_while():
+    health = watching({})
+    health.broker_answers = False
+    health.begin_drain()
+    for is_slow, seconds in (True, 10), (False, DRAIN_WITHOUT_BROKER_SECONDS - 1), (True, 1), (False, 1):
+        health.broker_is_slow = is_slow
+        health.advance(seconds)
+        assert health.why_give_up() == []
+    health.broker_is_slow = True
+    health.advance(DRAIN_SECONDS)
+    assert f"in {DRAIN_SECONDS} s, as Kafka is slow to answer" in health.why_give_up()[0]
+
+
 def deleted():
     return REGISTRY.get_sample_value("posl_inputs_deleted_total", {"role": "learner"}) or 0
 
