@@ -1,5 +1,6 @@
 """How fast a backlog is worked off, one observation a message, by posl and by its peers."""
 
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -12,11 +13,12 @@ from rig import Rig, cpu_seconds
 from ward import Ward
 
 from posl.broker import LocalBroker
-from posl_agents.state.snapshots import UPDATES_PER_WRITE
+from posl_agents.state.snapshots import MAX_REPLAY
 
 HERE = Path(__file__).parent
 QUIX_PACKAGES = ("quixstreams==3.28.1", "river==0.27.0")
 LAST_COMMIT_SECONDS = 1.5
+STEPS = 10
 
 _runs = count(1)  # Each has topics and groups of its own.
 
@@ -33,19 +35,20 @@ class Cost(NamedTuple):
 
 
 def of_posl(broker: LocalBroker, subjects: int, workers: int = 1) -> Cost:
-    """Over a whole period between snapshots, so that each observation bears its share of writing the states.
+    """Each observation bears its share of writing the states.
 
-    That holds for as many subjects as can have their ten updates within `MAX_REPLAY`. More are written more often.
+    Uploads keep pace with the updates by themselves. Snapshots do once `MAX_REPLAY` updates wait, so the warm-up goes
+    on until then, and the timed steps leave no more unsaved than they found.
     """
     with Rig(broker, f"backlog{next(_runs)}") as rig:
         ward = Ward(subjects, rig.topics.observations.partitions)
         ward.preload(rig.clients, rig.topics)
         programs = rig.start_workers(workers)
 
-        def is_saved() -> bool:
-            return sum(each.metric("posl_snapshots_total") for each in programs) >= 2 * rig.topics.candidates.partitions
+        def writes() -> float:
+            return sum(each.metric(f"posl_{kind}_total") for each in programs for kind in ("snapshots", "uploads"))
 
-        return _work_off(rig, ward, UPDATES_PER_WRITE, is_saved)
+        return _work_off(rig, ward, STEPS, math.ceil(MAX_REPLAY / subjects), writes)
 
 
 def of_faust(broker: LocalBroker, subjects: int, steps: int) -> Cost:
@@ -62,22 +65,27 @@ def _of_peer(broker: LocalBroker, subjects: int, steps: int, python: Path, name:
         return _work_off(rig, Ward(subjects, rig.topics.observations.partitions), steps)
 
 
-def _work_off(rig: Rig, ward: Ward, steps: int, is_saved: Callable[[], bool] = lambda: True) -> Cost:
-    """One step warms up. Then the programs are held while the backlog is written, so that writing it is not timed."""
+def _work_off(rig: Rig, ward: Ward, steps: int, first: int = 1, writes: Callable[[], float] = lambda: 0) -> Cost:
+    """The `first` steps warm up. Then the programs are held while the backlog is written, so that this is not timed."""
+
+    def has_settled() -> bool:
+        before = writes()
+        time.sleep(LAST_COMMIT_SECONDS)
+        return writes() == before
+
     processes, subjects = [program.process for program in rig.programs], len(ward.keys)
-    rig.send(ward.messages(range(1)))
-    rig.until(lambda: rig.forecasts() >= subjects)
-    time.sleep(LAST_COMMIT_SECONDS)
+    rig.send(ward.messages(range(first)))
+    rig.until(lambda: rig.forecasts() >= subjects * first)
+    rig.until(has_settled)
     for process in processes:
         process.suspend()
-    rig.send(ward.messages(range(1, 1 + steps)))
+    rig.send(ward.messages(range(first, first + steps)))
     cpu, broker_cpu, began = cpu_seconds(*processes), cpu_seconds(rig.jvm), time.perf_counter()
     for process in processes:
         process.resume()
-    rig.until(lambda: rig.forecasts() >= subjects * (1 + steps))
+    rig.until(lambda: rig.forecasts() >= subjects * (first + steps))
     wall = time.perf_counter() - began
-    time.sleep(LAST_COMMIT_SECONDS)
-    rig.until(is_saved, pause=0.5)
+    rig.until(has_settled)
     seconds = cpu_seconds(*processes) - cpu, wall, cpu_seconds(rig.jvm) - broker_cpu
     cost = Cost(*(1e6 * each / (subjects * steps) for each in seconds))
     note(f"{rig.name}: {cost}")

@@ -16,12 +16,15 @@ from ward import AGE_STEPS, Ward, past_stays
 
 from posl.broker import LocalBroker
 from posl_agents.kafka.topics import Topic
+from posl_agents.state.snapshots import UPDATES_PER_UPLOAD
 from posl_agents.state.store import bytes_in
 
 TRAINER_STAYS = 200
 LAST_FORECAST_SECONDS = 60
-METERED_SECONDS = 360
-VISIT_SECONDS, AFTER_VISIT_SECONDS = 150, 45  # From the start of a second worker to its SIGTERM, and from then on.
+# Once a minute and with 12 partitions, an upload is due every 90 s. So this holds three, which is their true share.
+METERED_SECONDS = 3 * 60 * UPDATES_PER_UPLOAD / 12
+# Seconds from the start of a second worker to its SIGTERM, and from then on.
+LONG_VISIT, SHORT_VISIT = (150, 45), (20, 10)
 
 
 class Due(NamedTuple):
@@ -86,7 +89,8 @@ def run(
     broker: LocalBroker, subjects: int, seconds: float, fast: bool = False, trainer: bool = False, visit: bool = False
 ) -> Outcome:
     """With `visit`, the load goes on after the `seconds`, while a second worker joins and leaves."""
-    outcome = Outcome(seconds + visit * (VISIT_SECONDS + AFTER_VISIT_SECONDS))
+    stay, after = LONG_VISIT if subjects > 10_000 else SHORT_VISIT
+    outcome = Outcome(seconds + visit * (stay + after))
     with Rig(broker, f"live{subjects}{'t' * trainer}", linger_ms=50 if subjects > 10_000 else 5) as rig:
         ward = Ward(subjects + 1, rig.topics.observations.partitions)
         if trainer:
@@ -102,22 +106,22 @@ def run(
         feed = takewhile(lambda due: due.at < outcome.seconds, (each_second if fast else each_minute)(ward))
         with ThreadPoolExecutor(1) as pool:
             jobs = [pool.submit(_meter, rig, worker, outcome, seconds)]
-            jobs += [pool.submit(_visit, rig, worker)] if visit else []
+            jobs += [pool.submit(_visit, rig, worker, stay)] if visit else []
             _play(rig, worker, ward, feed, outcome)
             for job in jobs:
                 job.result()
     due, delays = np.array(outcome.due), np.array(outcome.delays)
-    phase = np.digitize(due, [seconds, seconds + VISIT_SECONDS])
+    phase = np.digitize(due, [seconds, seconds + stay])
     outcome.joined, outcome.left = (delays[phase == number].max(initial=0) for number in (1, 2))
     outcome.due, outcome.delays = due[phase == 0].tolist(), delays[phase == 0].tolist()
     return outcome
 
 
-def _visit(rig: Rig, worker: Program) -> None:
+def _visit(rig: Rig, worker: Program, seconds: float) -> None:
     """The second worker starts with an empty data folder."""
     began, second = time.monotonic(), rig.start_worker(1)
     rig.await_shares([worker, second])
-    time.sleep(max(0, began + VISIT_SECONDS - time.monotonic()))
+    time.sleep(max(0, began + seconds - time.monotonic()))
     second.process.terminate()
     if second.process.wait() != 0:
         raise RuntimeError(f"the second worker did not stop cleanly:\n{second.log.read_text()}")

@@ -70,7 +70,16 @@ def many(broker: LocalBroker, args: argparse.Namespace) -> Iterator[Row]:
 def recovery(broker: LocalBroker, args: argparse.Namespace) -> Iterator[Row]:
     times, what = restarts.run(broker, args.subjects), f"{args.subjects:,} subjects"
     yield figure(f"{what}: from `kill -9` at the worst moment to caught up", f"{times.recovery:.1f} s")
+    yield figure("Messages that it replayed", f"{times.replayed:,}")
     yield figure("A stop by SIGTERM after that", f"{times.drain:.0f} s")
+
+
+def hospital(broker: LocalBroker, args: argparse.Namespace) -> Iterator[Row]:
+    times, outcome = restarts.run(broker, 2000), live.run(broker, 2000, 5, visit=True)
+    yield figure("2,000 subjects: from `kill -9` at the worst moment to caught up", f"{times.recovery:.1f} s")
+    yield figure("Messages that it replayed", f"{times.replayed:,}")
+    for how, gap in ("joins", outcome.joined), ("leaves", outcome.left):
+        yield figure(f"The longest delay when a second worker {how}", f"{gap:.1f} s")
 
 
 def few(broker: LocalBroker, args: argparse.Namespace) -> Iterator[Row]:
@@ -89,7 +98,7 @@ def skew(broker: LocalBroker, args: argparse.Namespace) -> Iterator[Row]:
         yield figure(f"The fullest of {partitions} partitions over the mean, with {subjects:,} ids", f"{fullest:.2f}")
 
 
-PARTS = {part.__name__: part for part in (peers, many, recovery, few, skew)}
+PARTS = {part.__name__: part for part in (peers, many, recovery, hospital, few, skew)}
 
 
 def main() -> None:
@@ -99,7 +108,7 @@ def main() -> None:
     add("--backlog-subjects", type=int, default=15_000, help="for `peers`")
     add("--rounds", type=int, default=3, help="for `peers`")
     add("--subjects", type=int, default=100_000, help="for `many` and `recovery`")
-    add("--minutes", type=float, default=7, help="for `many`, before a second worker comes")
+    add("--minutes", type=float, default=5.5, help="for `many`, before a second worker comes")
     add("--seconds", type=float, default=66, help="for each of the four runs of `few`; at least 6")
     args = parser.parse_args()
     day_old_states()
