@@ -145,13 +145,14 @@ def test_a_state_too_large_for_a_record_is_refused_at_the_start():
 def test_an_administrator_s_topics_are_used_and_their_hazards_named(kafka, policy, caplog):
     admin = kafka.root.admin()
     kinds = ("observations", "candidates", "forecasts", "rejects", "models", "learner-changelog", "ensembler-changelog")
-    results(admin.create_topics([NewTopic(f"given.{kind}", 2) for kind in kinds]))
+    results(admin.create_topics([NewTopic(f"given.{kind}", 2, config={"retention.ms": "900000"}) for kind in kinds]))
     wait_for(lambda: {f"given.{kind}" for kind in kinds} <= names(kafka))
     policy(lambda topic: True)
     topics = ensure_topics(kafka.root, KafkaSettings("given"), ["learner", "ensembler"])
     assert (topics.observations.partitions, topics.warnings) == (2, None)
     assert "given.learner-changelog has cleanup.policy=delete" in caplog.text
     assert "given.observations has message.timestamp.type=CreateTime" in caplog.text
+    assert "given.candidates has retention.ms=900000" in caplog.text
     assert "given.forecasts" not in caplog.text
     with pytest.raises(Denied, match="even without its optional settings: not on this plan"):
         ensure_topics(kafka.root, KafkaSettings("absent"))
