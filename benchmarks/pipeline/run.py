@@ -1,15 +1,17 @@
-"""The pipeline on Kafka, with a local broker on the same cores. All parts together take about 25 minutes."""
+"""The pipeline on Kafka, with a local broker on the same cores. All parts together take about 50 minutes."""
 
 import argparse
 import sys
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 sys.path.insert(1, str(Path(__file__).parents[1]))
 
 import backlog
+import first_release
 import restarts
 from common import Row, figure, note, paired, print_figures
 from ward import Ward, day_old_states
@@ -110,12 +112,13 @@ def main() -> None:
     add("--subjects", type=int, default=100_000, help="for `many` and `recovery`")
     add("--minutes", type=float, default=5.5, help="for `many`, before a second worker comes")
     add("--seconds", type=float, default=66, help="for each of the four runs of `few`; at least 6")
+    add("--alone", action="store_true", help="leave out the first release, which halves the time")
     args = parser.parse_args()
     day_old_states()
     rows = []
     with tempfile.TemporaryDirectory() as folder, LocalBroker(Path(folder)) as broker:
         for name in args.only:
-            for row in PARTS[name](broker, args):
+            for row in chain(PARTS[name](broker, args), () if args.alone else first_release.rows_for(name)):
                 note(" | ".join(row))
                 rows.append(row)
     print_figures("On Kafka", rows)

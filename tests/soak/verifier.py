@@ -143,7 +143,9 @@ def _steps_in(observation):
 def _is_near(found, wanted):
     """In all that both releases say. What a subject has learned of episodes begins at the upgrade."""
     if isinstance(found, dict):
-        shared = found.keys() - {"version", "p_episode", "warning"}
+        shared = found.keys() - {"version", "p_episode", "warning", "why", "cause", "reading"}
+        if wanted.get("p_below", 0) is None:  # Earlier releases gave a low one even while the target was unknown.
+            shared.discard("p_below")
         return all(key in wanted and _is_near(found[key], wanted[key]) for key in shared)
     if isinstance(found, list):
         return len(found) == len(wanted) and all(map(_is_near, found, wanted))
