@@ -61,12 +61,10 @@ class Outbox:
 
     def _offer(self, record: Outgoing) -> bool:
         topic, key, value, partition, headers, stamp = record
-        note = self._receipts.note
         try:
-            if headers or stamp:
-                self._producer.produce(topic, value, key, partition, note, headers=headers, timestamp=stamp)
-            else:  # Keywords double the cost.
-                self._producer.produce(topic, value, key, partition, note)
+            self._producer.produce(
+                topic, value, key, partition, on_delivery=self._receipts.note, headers=headers, timestamp=stamp
+            )
         except BufferError:
             return False
         self._receipts.expected += 1
