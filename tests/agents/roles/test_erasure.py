@@ -8,6 +8,8 @@ import pytest
 from aiokafka import ConsumerRecord
 
 import posl
+from agents.kafka_tools import wait_for
+from agents.open_folders import files_in
 from posl.watch.ward import Ward
 from posl_agents.kafka.erasures import ERASE_HEADER, erasure_of
 from posl_agents.kafka.topics import Topic, Topics
@@ -126,7 +128,7 @@ def test_rocksdb_s_files_are_rid_of_it(tmp_path, others):
     kept = {b"subject/%d" % number: noise.randbytes(4000) for number in range(others)}
 
     def on_disk():
-        files = b"".join(path.read_bytes() for path in (tmp_path / "db").iterdir())
+        files = b"".join(files_in(tmp_path / "db").values())
         return sum(state[100:132] in files for state in states)
 
     for offset, state in enumerate(states, 1):
@@ -135,7 +137,7 @@ def test_rocksdb_s_files_are_rid_of_it(tmp_path, others):
     store.write({b"subject/gone": None}, 20)
     assert on_disk()
     store.write({ERASED_KEY: None}, 21)
-    assert not on_disk()
+    wait_for(lambda: not on_disk())
     store.close()
     store = Store(tmp_path / "db", "id")
     assert (store.offset, {key: store.get(key) for key in kept}) == (21, kept)
@@ -168,10 +170,11 @@ def test_an_erasure_in_a_snapshot_purges_the_files_once_uploaded(tmp_path, is_re
     assert (uploaded[b"subject/" + name], uploaded[ERASED_KEY], list(uploaded)[-1]) == (None, None, b"checkpoint")
 
     def files_with(text):
-        return {path.name.partition("-")[0] for path in (tmp_path / "db").iterdir() if text in path.read_bytes()}
+        return {file.partition("-")[0] for file, content in files_in(tmp_path / "db").items() if text in content}
 
-    assert not files_with(state[100:132])
-    assert files_with(name) <= {"MANIFEST"}  # It lists the first and last key of former files, until the next start.
+    wait_for(lambda: not files_with(state[100:132]))
+    # The manifest lists the first and last key of former files, until the next start.
+    wait_for(lambda: files_with(name) <= {"MANIFEST"})
     store.close()
     Store(tmp_path / "db", "id").close()
     assert not files_with(name)

@@ -3,6 +3,7 @@ import shutil
 
 import pytest
 
+from agents.open_folders import copy_as_a_kill_would
 from posl_agents.state.store import Store
 
 
@@ -12,7 +13,7 @@ def test_a_folder_that_forgot_some_earlier_writes_is_not_trusted(tmp_path):
     for offset, state in states.items():
         store._db.flush()
         store.write({b"subject/%d" % offset: state}, offset)
-    shutil.copytree(tmp_path / "whole", tmp_path / "crashed")
+    copy_as_a_kill_would(tmp_path / "whole", tmp_path / "crashed")
     store.close()
     [manifest] = (tmp_path / "crashed").glob("MANIFEST-*")
     content, offsets = manifest.read_bytes(), set()
@@ -53,7 +54,7 @@ def test_a_kill_in_a_large_snapshot_leaves_the_one_before_or_nothing(tmp_path, m
         if not (tmp_path / "killed").exists():
             if is_flushed:
                 store._db.flush()
-            shutil.copytree(tmp_path / "db", tmp_path / "killed")
+            copy_as_a_kill_would(tmp_path / "db", tmp_path / "killed")
 
     store = Store(tmp_path / "db", "id")
     store.save({b"subject/0": b"old", b"checkpoint": b"old"})
