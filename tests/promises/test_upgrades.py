@@ -1,5 +1,8 @@
 """What earlier releases stored must open, and a change of settings keeps all the state that it can."""
 
+import math
+import zlib
+
 import msgspec
 import numpy as np
 import pytest
@@ -12,7 +15,8 @@ from posl_agents.roles.learner import LearnerRole
 from posl_agents.state.partition import Partition, read_checkpoint
 from posl_agents.state.store import CHECKPOINT_KEY, SUBJECT_PREFIX, TOUCHED
 from posl_models.candidates import Candidates
-from posl_models.core.layout import _views
+from posl_models.core.layout import _shape, _views
+from posl_models.core.packing import unpack
 from posl_schemas.errors import NewerFormat, PoslError
 from stored import FIXTURES, SECONDS, Stored
 
@@ -76,6 +80,13 @@ def test_stored_candidates_give_the_stored_forecasts(stored, tmp_path):
     assert_holds(decoded(ensembler.take(stored.candidates)), stored.forecasts)
 
 
+def blocks_in(version, description, numbers):
+    if version < 3:
+        return _views(np.frombuffer(numbers), msgspec.msgpack.decode(description))
+    blocks = msgspec.msgpack.decode(zlib.decompress(description))
+    return _views(unpack(numbers, sum(math.prod(_shape(axes)) for axes in blocks.values())), blocks)
+
+
 def test_no_stored_number_is_dropped(stored, tmp_path):
     for seat in (
         Seat.learner(stored.settings, tmp_path / "l", stored.learner),
@@ -86,11 +97,11 @@ def test_no_stored_number_is_dropped(stored, tmp_path):
         for key in seat.changelog.keys() - {CHECKPOINT_KEY}:
             state = seat.partition.states.get(key.removeprefix(SUBJECT_PREFIX).decode())
             stored_state = msgspec.msgpack.decode(seat.changelog[key][TOUCHED.size + 1 :])
-            if isinstance(numbers := stored_state[-1], bytes):
-                description = msgspec.msgpack.decode(stored_state[-2]) if numbers else {}
+            if isinstance(stored_state[-1], bytes) and stored_state[-1]:
+                version = seat.changelog[key][TOUCHED.size]
                 # What waited in several delays now waits in one, and the interval's copy lay behind its own numbers.
-                for name, (_, block) in _views(np.frombuffer(numbers), description).items():
-                    kept = block[:5] if name.startswith("interval") else block
+                for name, (_, block) in blocks_in(version, *stored_state[-2:]).items():
+                    kept = block[:5] if version < 3 and name.startswith("interval") else block
                     assert np.isin(kept[~np.isnan(kept)], getattr(state, "numbers", state)).all(), name
 
 
