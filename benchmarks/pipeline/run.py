@@ -1,4 +1,4 @@
-"""The pipeline on Kafka, with a local broker on the same cores. All parts together take about 50 minutes."""
+"""The pipeline on Kafka, with a local broker on the same cores. All parts together take about 55 minutes."""
 
 import argparse
 import sys
