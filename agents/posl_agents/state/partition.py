@@ -154,10 +154,11 @@ def catch_up(store: Store, read: Callable[[int], Lots], is_over: Callable[[], bo
     """Snapshots that were not uploaded stand only if nothing has been written to the changelog since. Blocks."""
     if store.unsent:
         with closing(read(store.offset)) as lots:
-            if any(lots):
-                store.start_over("the changelog has gone on without its last snapshots")
+            if not any(lots):
+                return
+        store.start_over("the changelog has gone on without its last snapshots")
     with closing(read(store.offset)) as lots:
-        store.catch_up(takewhile(lambda _: not is_over(), () if store.unsent else lots))
+        store.catch_up(takewhile(lambda _: not is_over(), lots))
 
 
 def foreign_state(source: Topic) -> PoslError:
